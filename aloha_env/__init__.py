@@ -1,0 +1,35 @@
+"""Slotted Aloha with capture under Rayleigh fading: a simulator, its theory, and Gymnasium environments.
+
+Importing the package registers the environments.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from aloha_env import theory
+from aloha_env.network import Burst, Network, Timeline
+from aloha_env.simulation import SimulationResult, TrafficResult, simulate
+from aloha_env.tasks import register_tasks
+
+if TYPE_CHECKING:
+    from aloha_env.parallel import AlohaParallelEnv
+
+__version__ = "0.1.0"
+__all__ = [
+    "Burst",
+    "Network",
+    "SimulationResult",
+    "Timeline",
+    "TrafficResult",
+    "parallel_env",
+    "simulate",
+    "theory",
+]
+
+register_tasks()
+
+
+def parallel_env(**options: Any) -> "AlohaParallelEnv":
+    """A PettingZoo ParallelEnv in which each node decides, in each slot, whether to send."""
+    from aloha_env.parallel import AlohaParallelEnv  # Only this environment needs PettingZoo.
+
+    return AlohaParallelEnv(**options)

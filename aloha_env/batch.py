@@ -1,0 +1,111 @@
+"""Kernel state for a batch of networks: allocating it, and loading a `Network` into one of its rows."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from aloha_env import checks
+from aloha_env.kernel import state
+from aloha_env.kernel.draws import seed_stream
+from aloha_env.kernel.run import restart
+from aloha_env.network import RECEIVERS, Network
+
+FAIRNESS_WINDOW = 1000
+Arrays = TypeVar("Arrays", state.Cell, state.Queues)
+
+
+class Batch:
+    """`count` networks in mid-run. Its arrays grow to fit the largest network that was loaded."""
+
+    def __init__(
+        self,
+        count: int,
+        phases: int,
+        fairness_window: int,
+        trace_shape: tuple[int, int] = (0, 0),
+        delay_bins: int = 0,
+    ) -> None:
+        self._count, self._phases = count, phases
+        self._trace_shape, self._delay_bins = trace_shape, delay_bins
+        self._activations = 0
+        self._buffer_size: int | None = None
+        self.capacity = 0
+        self.check_size(0, 0, 0)
+        self.cells = state.allocate_cells(count, 0, phases, trace_shape)
+        self.cells.header["window"] = fairness_window
+        self.queues: state.Queues | None = None
+
+    def check_size(self, nodes: int, buffer_size: int, activations: int, threads: int = 1) -> None:
+        """Refuse, before allocating, what would not fit in memory. A buffer_size of 0 means saturated."""
+        what = f"{self._count:,} network(s) of {nodes:,} nodes and {self._phases} phase(s)"
+        checks.fits_in_memory(
+            state.bytes_needed(self._count, nodes, self._phases, buffer_size, activations, threads),
+            what + (f" with buffer_size={buffer_size:,}" if buffer_size else ""),
+        )
+
+    def check_network(self, network: Network) -> None:
+        self.check_size(network.num_nodes, *_queue_sizes(network))
+
+    def load(self, index: int, network: Network, rng: np.random.Generator, most_nodes: int = 0) -> None:
+        """Start `network` in row `index`, with room for `most_nodes`, and with randomness from `rng`."""
+        buffer_size, activations = _queue_sizes(network)
+        self._reserve(max(network.num_nodes, most_nodes), buffer_size, activations)
+        header = self.cells.header[index]
+        header["receiver"] = RECEIVERS.index(network.receiver)
+        seed_stream(self.cells.stream[index], rng)
+        if self.queues is not None:
+            header["arrival_rate"] = network.arrival_rate
+            header["poisson"] = network.arrivals == "poisson"
+            header["packet_bits"] = network.packet_bits or 0.0
+            header["activations"] = activations
+            if activations:
+                self.queues.activations[index, :activations] = _draw_activations(network, rng)
+        restart(self.cells, self.queues, index, network.num_nodes, network.snr)
+
+    def forget_history(self) -> None:
+        """Drop what was measured so far and open a new fairness window. Phases and queues stay."""
+        self.cells.nodes[["successes", "window_successes"]] = 0
+        self.cells.header[
+            ["window_slots", "window_nodes", "window_winners", "window_sum", "window_squares"]
+        ] = 0
+        if self.queues is not None:
+            self.queues.delays[:] = 0
+
+    def _reserve(self, nodes: int, buffer_size: int, activations: int) -> None:
+        if self._buffer_size not in (None, buffer_size):
+            raise ValueError(
+                "the networks of one environment must all be saturated or all have one buffer_size, got "
+                f"{self._buffer_size or 'saturated'} and then {buffer_size or 'saturated'}"
+            )
+        if nodes <= self.capacity and activations <= self._activations:
+            return
+        nodes, activations = max(nodes, self.capacity), max(activations, self._activations)
+        self.check_size(nodes, buffer_size, activations)
+        larger = state.allocate_cells(self._count, nodes, self._phases, self._trace_shape)
+        self.cells = _carry_over(self.cells, larger)
+        if buffer_size:
+            queues = state.allocate_queues(self._count, nodes, buffer_size, activations, self._delay_bins)
+            self.queues = queues if self.queues is None else _carry_over(self.queues, queues)
+        self.capacity, self._activations, self._buffer_size = nodes, activations, buffer_size
+
+
+def _queue_sizes(network: Network) -> tuple[int, int]:
+    return 0 if network.saturated else network.buffer_size, network.num_nodes * len(network.bursts)
+
+
+def _carry_over(old: Arrays, larger: Arrays) -> Arrays:
+    for source, target in zip(old, larger, strict=True):
+        target[tuple(map(slice, source.shape))] = source
+    return larger
+
+
+def _draw_activations(network: Network, rng: np.random.Generator) -> np.ndarray:
+    count = network.num_nodes
+    slots = np.concatenate(
+        [
+            burst.start_slot + (burst.duration_slots * rng.beta(3, 4, count)).astype(np.int64)
+            for burst in network.bursts
+        ]
+    )
+    order = np.argsort(slots, kind="stable")
+    return np.column_stack([slots[order], order % count])

@@ -1,0 +1,118 @@
+"""Limits, and checks whose errors name the value and what is allowed."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+MAX_NODES = 10**7
+MAX_CUTOFF_PHASE = 1000
+MAX_ENVS = 65536
+MAX_BUFFER_SIZE = 10**6
+MAX_SLOTS = 10**15
+MAX_BYTES = 8 * 2**30
+SNR_DB_RANGE = (-100.0, 150.0)
+THRESHOLD_RANGE = (1e-15, 1e15)
+LEAST_TRANSMIT_PROB = 1e-15
+
+
+def _is_real(value: Any) -> bool:
+    return type(value) in (int, float) or (isinstance(value, numbers.Real) and not isinstance(value, bool))
+
+
+def show(value: Any) -> str:
+    """A value as it should appear in a one-line message."""
+    text = " ".join(repr(value.tolist() if isinstance(value, np.generic | np.ndarray) else value).split())
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """`value` as an int. A float such as 1e6 counts when it is whole."""
+    if not (_is_real(value) and low <= value <= high and value == int(value)):
+        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, got {show(value)}")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float, high: float) -> float:
+    if not (_is_real(value) and low <= value <= high and math.isfinite(value)):
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, got {show(value)}")
+    return float(value)
+
+
+def numbers_within(name: str, values: Any, low: float, high: float, whole: bool = False) -> np.ndarray:
+    """`values` as a float array of any shape."""
+    allowed = f"{name} must hold {'whole ' if whole else ''}numbers from {low:g} to {high:g}"
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{allowed}, got {show(values)}") from None
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{allowed}, got {show(values)}")
+    array = array.astype(float)
+    good = (array >= low) & (array <= high)
+    if whole:
+        good &= array == np.floor(array)
+    if not good.all():
+        place = np.argwhere(~np.atleast_1d(good))[0]
+        where = f" at index {', '.join(map(str, place))}" if array.ndim else ""
+        raise ValueError(f"{allowed}, got {show(np.atleast_1d(array)[tuple(place)])}{where}")
+    return array
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {show(value)}")
+    return bool(value)
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    """The nearest valid name, if one is near, and then all of them."""
+    names = [str(name) for name in known]
+    nearest = difflib.get_close_matches(str(word), names, n=1, cutoff=0.5)
+    return (f"did you mean {nearest[0]!r}? " if nearest else "") + f"Allowed: {', '.join(names) or 'none'}"
+
+
+def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    if not any(value is option or (isinstance(value, str) and value == option) for option in allowed):
+        raise ValueError(f"unknown {name} {show(value)}: {suggestion(value, allowed)}")
+    return value
+
+
+def known_names(kind: str, given: Iterable[str], allowed: Collection[str]) -> None:
+    for name in given:
+        choice(kind, name, allowed)
+
+
+def seed(value: Any) -> int | None:
+    return None if value is None else whole_number("seed", value, 0, 2**128)
+
+
+def threshold(value: Any) -> float:
+    return number("threshold", value, *THRESHOLD_RANGE)
+
+
+def transmit_probs(values: Any, name: str = "transmit_probs") -> np.ndarray:
+    """q_0..q_K as a flat array. One number means K = 0."""
+    probs = np.atleast_1d(numbers_within(name, values, LEAST_TRANSMIT_PROB, 1.0))
+    if probs.ndim != 1 or not 1 <= len(probs) <= MAX_CUTOFF_PHASE + 1:
+        raise ValueError(
+            f"{name} must be a list of 1 to {MAX_CUTOFF_PHASE + 1} values, got shape {probs.shape}"
+        )
+    if (np.diff(probs) > 0).any():
+        raise ValueError(f"{name} must not increase from one phase to the next, got {show(probs)}")
+    return probs
+
+
+def fits_in_memory(size: int, what: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{what} would need {size / 2**30:,.1f} GiB; the limit is {MAX_BYTES // 2**30} GiB")
+
+
+def interval(name: str, value: Any, low: float, high: float, whole: bool = False) -> tuple[float, float]:
+    ends = numbers_within(name, value, low, high, whole)
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise ValueError(f"{name} must be a pair (low, high) with low <= high, got {show(value)}")
+    return float(ends[0]), float(ends[1])

@@ -1,0 +1,106 @@
+"""Numba decorators, with a disk cache that cannot go stale and is optional."""
+
+import contextlib
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Compiled code never allocates, so reference counts (atomic operations on every call) are switched off.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+
+
+class _QuickCache(FunctionCache):
+    """Loads machine code without first importing all of Numba's compiler, and SciPy with it."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
+@functools.cache
+def _source_digest(folder: Path) -> str:
+    files = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that Python calls. It may call helpers from its own folder and the kernel's."""
+    # Numba only watches the function's own file. It names cache files after __qualname__, so a digest
+    # there makes an edit to any helper miss the cache.
+    function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename).parent)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # With no writable cache folder, every process compiles.
+        dispatcher._cache = _QuickCache(function)
+    return dispatcher
+
+
+def bound_to_types(function: Any, *arguments: Any) -> Any:
+    """A compiled function's version for arguments like these. Calling it skips all checks of their types."""
+    return function.compile(tuple(map(numba.typeof, arguments)))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(**_INTERNAL)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper of a hot loop into its callers."""
+    return numba.njit(forceinline=True, **_INTERNAL)(function)
+
+
+def summing(function: Function) -> Function:
+    """Compile a helper whose sums may be reordered, which lets them vectorise."""
+    return numba.njit(fastmath={"reassoc", "nsz"}, **_INTERNAL)(function)
+
+
+def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def bits_to_float(typing_context: Any, bits: Any) -> Any:
+    return numba.float64(numba.uint64), _bitcast
+
+
+@intrinsic
+def float_to_bits(typing_context: Any, number: Any) -> Any:
+    return numba.uint64(numba.float64), _bitcast
+
+
+@intrinsic
+def fetch_and_add(typing_context: Any, counter: Any, amount: Any) -> Any:
+    """Add to counter[0] atomically and return its former value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        return builder.atomic_rmw("add", array.data, arguments[1], "seq_cst")
+
+    return numba.int64(counter, numba.int64), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Hint that array[index] will be written soon. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, word(1), word(3), word(1)])  # for writing, keep close, data
+
+    return numba.void(array, numba.int64), generate

@@ -1,0 +1,87 @@
+"""Book-keeping that every path shares: phases, successes, fairness windows and age of information."""
+
+from numba import uint64
+
+from aloha_env.kernel.jit import helper, inlined
+from aloha_env.kernel.state import AGE_SUM, FAIRNESS_SUM, WINDOWS, Cell, Record
+
+
+@inlined
+def enter_phase(phase: Record, slot: int) -> None:
+    """Count a node in `phase` from `slot` on. `close_occupancy` adds the time to the end of the stretch."""
+    phase.count += 1
+    phase.occupancy -= slot
+
+
+@inlined
+def close_occupancy(cell: Cell, slots: int) -> None:
+    for index in range(len(cell.phases)):
+        cell.phases[index].occupancy += cell.phases[index].count * slots
+
+
+@inlined
+def credit_successes(cell: Cell, index: int, count: int) -> None:
+    """Credit a node with `count` > 0 decoded transmissions."""
+    header, node = cell.header, cell.nodes[uint64(index)]
+    earlier = node.window_successes
+    if earlier == 0:
+        cell.nodes[uint64(header.window_winners)].winner = index
+        header.window_winners += 1
+    node.window_successes = earlier + count
+    node.successes += count
+    header.window_sum += count
+    header.window_squares += count * (2.0 * earlier + count)
+
+
+@inlined
+def refresh_age(cell: Cell, index: int, birth: int, slot: int) -> None:
+    """Deliver, in `slot`, a packet that was made in slot `birth`."""
+    node = cell.nodes[uint64(index)]
+    gain = float(birth - node.newest)
+    node.newest = birth
+    cell.header.total_age -= gain
+    # close_segment will count the lower age from the segment's start: give back the slots before this one.
+    cell.tally[AGE_SUM] += gain * (slot - cell.header.slot)
+
+
+@inlined
+def window_fairness(header: Record) -> float:
+    """Jain's index (sum x)^2 / (n sum x^2) of the open window, and 0 when nothing was decoded."""
+    if header.window_sum == 0:
+        return 0.0
+    return header.window_sum**2 / (header.window_nodes * header.window_squares)
+
+
+@inlined
+def latest_fairness(header: Record) -> float:
+    """The index of the last complete window, or of the slots so far while there is none."""
+    return header.fairness if header.slot >= header.window else window_fairness(header)
+
+
+@inlined
+def slots_left_in_window(header: Record) -> int:
+    return header.window - header.window_slots
+
+
+@helper
+def close_segment(cell: Cell, slots: int) -> None:
+    """Move the clock over `slots` slots, which must not cross the end of a fairness window."""
+    header = cell.header
+    cell.tally[AGE_SUM] += slots * (header.total_age + header.num_nodes * (slots + 1) / 2)
+    header.total_age += header.num_nodes * slots
+    header.slot += slots
+    header.window_slots += slots
+    header.window_nodes = max(header.window_nodes, header.num_nodes)
+    if header.window_slots == header.window:
+        header.fairness = window_fairness(header)
+        cell.tally[FAIRNESS_SUM] += header.fairness
+        cell.tally[WINDOWS] += 1
+        for entry in range(header.window_winners):
+            cell.nodes[cell.nodes[entry].winner].window_successes = 0
+        clear_window(header)
+
+
+@inlined
+def clear_window(header: Record) -> None:
+    header.window_slots = header.window_nodes = header.window_winners = 0
+    header.window_sum = header.window_squares = 0.0

@@ -1,0 +1,114 @@
+"""Per-node first-in first-out queues: arrivals, drops and deliveries."""
+
+import math
+
+import numpy as np
+
+from aloha_env.kernel.draws import next_pair
+from aloha_env.kernel.jit import helper, inlined
+from aloha_env.kernel.ledger import refresh_age
+from aloha_env.kernel.state import ARRIVALS, DELAY_SUM, DELIVERIES, DROPS, Cell, Queues, Record
+
+# Delays under 2 * _BINS_PER_OCTAVE slots have a bin each; longer ones share bins 0.1% wide.
+_BINS_PER_OCTAVE = 1024
+DELAY_BINS = 42 * _BINS_PER_OCTAVE
+# log2(1 + mu) is rounded, so a packet that fits but for the last digits counts as fitting.
+_FIT = 1 + 1e-12
+
+
+@inlined
+def _delay_bin(delay: int) -> int:
+    octave = 0
+    while delay >= 2 * _BINS_PER_OCTAVE:
+        delay >>= 1
+        octave += 1
+    return octave * _BINS_PER_OCTAVE + delay
+
+
+def delay_quantile(histogram: np.ndarray, share: float) -> float:
+    """The least delay, in slots, that `share` of the delivered packets do not exceed."""
+    cumulative = np.cumsum(histogram)
+    found = int(np.searchsorted(cumulative, share * cumulative[-1]))
+    octave = max(0, found // _BINS_PER_OCTAVE - 1)
+    return float((found - octave * _BINS_PER_OCTAVE + 1) * 2**octave - 1)
+
+
+@inlined
+def arrival_spacing(header: Record) -> float:
+    """Mean distance between arrivals on a line that gives each node a unit of length in each slot."""
+    if header.arrival_rate == 0:
+        return np.inf
+    if header.poisson:
+        return 1 / header.arrival_rate
+    return -1 / math.log1p(-header.arrival_rate)
+
+
+@inlined
+def next_arrival(
+    cell: Cell, queues: Queues, draws: np.ndarray, slot: int, place: float, spacing: float, cursor: int
+) -> tuple[int, float, int]:
+    """The next node that gets a packet in `slot` or -1, then the moved place and cursor.
+
+    `place` is the next arrival's distance from the start of the slot on the line of `arrival_spacing`.
+    """
+    header = cell.header
+    if header.next_activation < header.activations and queues.activations[header.next_activation, 0] == slot:
+        header.next_activation += 1
+        return queues.activations[header.next_activation - 1, 1], place, cursor
+    if place >= header.num_nodes:
+        return -1, place - header.num_nodes, cursor
+    node = int(place)
+    draw, _, cursor = next_pair(cell.stream, draws, cursor)
+    # A Bernoulli source has at most one packet a slot, so the search goes on from the next node.
+    return node, (place if header.poisson else node + 1.0) + draw * spacing, cursor
+
+
+@helper
+def enqueue(cell: Cell, queues: Queues, index: int, slot: int) -> bool:
+    """Give a node a packet, or drop it if the buffer is full. True when the node was idle before."""
+    header, queue = cell.header, queues.nodes[index]
+    size = queues.births.shape[1]
+    cell.tally[ARRIVALS] += 1
+    if queue.length == size:
+        cell.tally[DROPS] += 1
+        return False
+    queues.births[index, (queue.first + queue.length) % size] = slot
+    queue.length += 1
+    header.backlog += 1
+    if queue.length > 1:
+        return False
+    queue.position = header.backlogged
+    queues.nodes[header.backlogged].member = index
+    header.backlogged += 1
+    return True
+
+
+@helper
+def serve(cell: Cell, queues: Queues, index: int, slot: int) -> int:
+    """Take one decoded transmission's worth from a node's queue. Returns the packets it completes."""
+    header, queue = cell.header, queues.nodes[index]
+    if header.packet_bits == 0:
+        completed = 1
+    else:
+        bits = queue.bits_sent + math.log1p(header.threshold) / math.log(2)
+        completed = int(min(bits * _FIT / header.packet_bits, queue.length))
+        queue.bits_sent = max(bits - completed * header.packet_bits, 0.0)
+    for _ in range(completed):
+        birth = queues.births[index, queue.first]
+        queue.first = (queue.first + 1) % queues.births.shape[1]
+        cell.tally[DELAY_SUM] += slot + 1 - birth
+        if len(queues.delays):
+            queues.delays[_delay_bin(slot + 1 - birth)] += 1
+        refresh_age(cell, index, birth, slot)
+    cell.tally[DELIVERIES] += completed
+    header.backlog -= completed
+    queue.length -= completed
+    if queue.length == 0:
+        # The rest of the transmission was padding, which later packets cannot use.
+        queue.bits_sent = 0.0
+        queue.first = 0
+        header.backlogged -= 1
+        moved = queues.nodes[header.backlogged].member
+        queues.nodes[queue.position].member = moved
+        queues.nodes[moved].position = queue.position
+    return completed

@@ -1,0 +1,55 @@
+"""Which of a slot's packets are decoded.
+
+Every receiver is reduced to a bar (floor, slope): a packet is decoded when its power is at least
+floor + slope * the other senders' power. The floor is positive, so a silent node never passes.
+"""
+
+import numpy as np
+
+from aloha_env.kernel.jit import inlined, summing
+from aloha_env.kernel.state import CAPTURE, COLLISION
+
+_ANY_POWER, _NO_POWER = 1e-300, 1e300
+
+
+@inlined
+def is_decoded(power: float, total: float, floor: float, slope: float) -> bool:
+    return power >= floor + slope * (total - power)
+
+
+@inlined
+def collision_bar(alone: bool) -> tuple[float, float]:
+    """Any power if alone, else none. It is arithmetic because a branch here would often be mispredicted."""
+    return _ANY_POWER + (1 - alone) * _NO_POWER, 0.0
+
+
+@inlined
+def decoding_bar(
+    receiver: int, threshold: float, alone: bool, powers: np.ndarray, count: int
+) -> tuple[float, float]:
+    """The bar of a slot. Only the collision receiver reads `alone`, and only SIC `powers[:count]`."""
+    if receiver == CAPTURE:
+        return threshold, threshold
+    if receiver == COLLISION:
+        return collision_bar(alone)
+    return _cancellation_floor(threshold, powers, count), 0.0
+
+
+@summing
+def _cancellation_floor(threshold: float, powers: np.ndarray, count: int) -> float:
+    """The least power that ordered SIC decodes.
+
+    A packet that passes against everything not yet cancelled also passes after the stronger ones are
+    gone. So cancelling all that pass at once, until none does, decodes the same packets as going one by
+    one, without a sort.
+    """
+    floor = np.inf
+    before = np.inf
+    while True:
+        remaining = 0.0
+        for index in range(count):
+            remaining += powers[index] if powers[index] < floor else 0.0
+        if remaining == before or remaining == 0:
+            return floor
+        before = remaining
+        floor = min(floor, threshold / (1 + threshold) * (1 + remaining))

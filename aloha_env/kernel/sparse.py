@@ -1,0 +1,265 @@
+"""The slot dynamics when few nodes send: cost follows transmissions.
+
+A node's wait for its next transmission is geometric, and its fading is independent of everything else.
+So both are drawn when it last sent, and it is entered in a calendar under that future slot. Waits are
+memoryless, so a calendar can be thrown away and drawn again whenever the setting changes.
+"""
+
+import numpy as np
+from numba import uint64
+
+from aloha_env.kernel.draws import BLOCK, WHOLE_TAIL, next_pair
+from aloha_env.kernel.jit import helper, inlined, prefetch
+from aloha_env.kernel.ledger import (
+    close_occupancy,
+    close_segment,
+    credit_successes,
+    enter_phase,
+    refresh_age,
+    slots_left_in_window,
+)
+from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival, serve
+from aloha_env.kernel.receivers import collision_bar, decoding_bar, is_decoded
+from aloha_env.kernel.state import (
+    ARRIVALS,
+    ATTEMPTS,
+    BACKLOG_SUM,
+    COLLISION,
+    DECODED,
+    DECODED_POWER,
+    DECODING_SLOTS,
+    IDLE_SLOTS,
+    LOST,
+    NOBODY,
+    POWER,
+    SEGMENT_ATTEMPTS,
+    SIC,
+    SUCCESSES,
+    Cell,
+    Queues,
+    Record,
+    Scratch,
+    longest_horizon,
+)
+
+# Senders are fetched from memory this many slots ahead, in networks too large for the processor's cache.
+_LOOKAHEAD = 16
+_CACHED_NODES = 4096
+# A move between phases adds this and its slot to one word, which so holds a count and a sum of slots.
+_ONE_NODE = 2**38
+_LONGEST_SEGMENT = 2**12
+
+
+@inlined
+def _book(
+    calendar: np.ndarray, horizon: int, node: Record, index: int, start: int, wait: float, fading: float
+) -> None:
+    """Enter a transmission at start + floor(wait). All beyond the horizon share one unread entry."""
+    entry = calendar[uint64(min(start + int(wait), horizon))]
+    node.power = node.snr * fading
+    node.next = entry.first
+    entry.power += node.power
+    entry.first = index
+
+
+@helper
+def _plan(cell: Cell, queues: Queues | None, scratch: Scratch, horizon: int) -> int:
+    """Draw the first transmission of each contending node. Returns the cursor into the draws."""
+    calendar, phases = scratch.calendar, cell.phases
+    for slot in range(horizon + 1):
+        calendar[slot].power = 0.0
+        calendar[slot].first = NOBODY
+    contenders = cell.header.num_nodes
+    if queues is not None:
+        contenders = cell.header.backlogged
+    keenest = 0
+    while keenest < len(phases) - 1 and phases[keenest].count == 0:
+        keenest += 1
+    # No node sends within the horizon unless its draw is under `reach`. A draw beyond that is, less
+    # `reach`, a fresh draw for the next node, so one draw skips any number of silent nodes.
+    reach = min(horizon / phases[keenest].wait, WHOLE_TAIL)
+    per_reach = 1 / reach
+    cursor = BLOCK
+    position = 0
+    while position < contenders:
+        draw, fading, cursor = next_pair(cell.stream, scratch.draws, cursor)
+        skipped = int(draw * per_reach)
+        position += skipped
+        if position >= contenders:
+            break
+        index = position
+        if queues is not None:
+            index = queues.nodes[position].member
+        node = cell.nodes[uint64(index)]
+        wait = max(draw - skipped * reach, 0.0) * phases[node.phase].wait
+        _book(calendar, horizon, node, index, 0, wait, fading)
+        position += 1
+    return cursor
+
+
+@inlined
+def _bar_of_slot(cell: Cell, scratch: Scratch, first: int) -> tuple[float, float]:
+    powers = scratch.columns[0]
+    count = 0
+    if cell.header.receiver == SIC:
+        index = first
+        while index != NOBODY:
+            powers[count] = cell.nodes[index].power
+            index = cell.nodes[index].next
+            count += 1
+    alone = cell.nodes[first].next == NOBODY
+    return decoding_bar(cell.header.receiver, cell.header.threshold, alone, powers, count)
+
+
+@inlined
+def _fetch_ahead(nodes: np.ndarray, calendar: np.ndarray, slot: int, horizon: int) -> None:
+    """Fetch the first sender of a coming slot, and the second of a nearer one."""
+    last = len(nodes) - 1
+    prefetch(nodes, min(calendar[uint64(min(slot + _LOOKAHEAD, horizon))].first, last))
+    nearer = min(calendar[uint64(min(slot + _LOOKAHEAD // 2, horizon))].first, last)
+    prefetch(nodes, min(nodes[uint64(nearer)].next, last))
+
+
+@helper
+def _mark(nodes: np.ndarray, row: np.ndarray, entry: Record, floor: float, slope: float) -> None:
+    index = entry.first
+    while index != NOBODY:
+        if index < len(row):
+            row[index] = DECODED if is_decoded(nodes[index].power, entry.power, floor, slope) else LOST
+        index = nodes[index].next
+
+
+@helper
+def _admit(
+    cell: Cell, queues: Queues, scratch: Scratch, horizon: int, slot: int, now: int, place: float, cursor: int
+) -> tuple[float, int]:
+    """Queue the packets that arrive in a slot, and wake their nodes in time to send in it."""
+    spacing = arrival_spacing(cell.header)
+    while True:
+        index, place, cursor = next_arrival(cell, queues, scratch.draws, now, place, spacing, cursor)
+        if index < 0:
+            return place, cursor
+        if enqueue(cell, queues, index, now):
+            draw, fading, cursor = next_pair(cell.stream, scratch.draws, cursor)
+            enter_phase(cell.phases[0], slot)
+            _book(
+                scratch.calendar, horizon, cell.nodes[index], index, slot, draw * cell.phases[0].wait, fading
+            )
+
+
+@helper
+def _run_segment(
+    cell: Cell,
+    queues: Queues | None,
+    scratch: Scratch,
+    horizon: int,
+    start: int,
+    stop: int,
+    traced: int,
+    place: float,
+    cursor: int,
+) -> tuple[int, float, int]:
+    """Play the calendar from `start` towards `stop`. Returns the slot reached, `place` and `cursor`."""
+    header, nodes, phases, stream = cell.header, cell.nodes, cell.phases, cell.stream
+    calendar, log, draws = scratch.calendar, scratch.successes, scratch.draws
+    cutoff = len(phases) - 1
+    origin = header.slot - start
+    floor = slope = header.threshold
+    # Only SIC and traces need a walk through a slot's senders before they are judged.
+    collision = header.receiver == COLLISION
+    inspect = header.receiver == SIC or start < len(cell.trace) - traced
+    uncached = header.num_nodes > _CACHED_NODES
+    idle = decoding = attempts = successes = 0
+    total_power = decoded_power = 0.0
+    slot = start
+    while slot < stop and attempts < SEGMENT_ATTEMPTS:
+        if queues is not None:
+            if place < header.num_nodes or header.next_activation < header.activations:
+                earlier = cell.tally[ARRIVALS]
+                place, cursor = _admit(cell, queues, scratch, horizon, slot, origin + slot, place, cursor)
+                if cell.tally[ARRIVALS] > earlier + SEGMENT_ATTEMPTS:
+                    stop = slot + 1  # A flood of arrivals is work too: let the caller check its budget.
+            else:
+                place -= header.num_nodes
+            cell.tally[BACKLOG_SUM] += header.backlog
+        if uncached:
+            _fetch_ahead(nodes, calendar, slot, horizon)
+        entry = calendar[uint64(slot)]
+        index, total = entry.first, entry.power
+        slot += 1
+        if index == NOBODY:
+            idle += 1
+            continue
+        if inspect:
+            floor, slope = _bar_of_slot(cell, scratch, index)
+            if traced + slot <= len(cell.trace):
+                _mark(nodes, cell.trace[traced + slot - 1], entry, floor, slope)
+        elif collision:
+            floor, slope = collision_bar(nodes[index].next == NOBODY)
+        total_power += total
+        earlier_successes = successes
+        while index != NOBODY:
+            node = nodes[index]
+            following = node.next
+            # The outcome is a coin toss to the branch predictor, so it only enters arithmetic.
+            decoded = int(is_decoded(node.power, total, floor, slope))
+            attempts += 1
+            success = log[uint64(successes)]
+            success.node, success.slot, success.power = index, slot - 1, node.power
+            successes += decoded
+            phases[node.phase].departures += _ONE_NODE + slot - start
+            node.phase = min(node.phase + 1, cutoff) & (decoded - 1)
+            contending = True
+            if queues is not None:  # noqa: SIM102 (Numba removes the branch only in this form)
+                if decoded:
+                    serve(cell, queues, index, origin + slot - 1)
+                    contending = queues.nodes[index].length > 0
+            if contending:
+                phase = phases[node.phase]
+                phase.entries += _ONE_NODE + slot - start
+                draw, fading, cursor = next_pair(stream, draws, cursor)
+                _book(calendar, horizon, node, index, slot, draw * phase.wait, fading)
+            index = following
+        decoding += successes > earlier_successes
+
+    for number in range(len(phases)):
+        phase = phases[number]
+        gained = phase.entries // _ONE_NODE - phase.departures // _ONE_NODE
+        phase.count += gained
+        phase.occupancy -= gained * start + phase.entries % _ONE_NODE - phase.departures % _ONE_NODE
+        phase.entries = phase.departures = 0
+    for number in range(successes):
+        success = log[number]
+        decoded_power += success.power
+        credit_successes(cell, success.node, 1)
+        if queues is None:
+            refresh_age(cell, success.node, origin + success.slot, origin + success.slot)
+    cell.tally[IDLE_SLOTS] += idle
+    cell.tally[DECODING_SLOTS] += decoding
+    cell.tally[ATTEMPTS] += attempts
+    cell.tally[SUCCESSES] += successes
+    cell.tally[POWER] += total_power
+    cell.tally[DECODED_POWER] += decoded_power
+    close_segment(cell, slot - start)
+    return slot, place, cursor
+
+
+@helper
+def run_sparse(cell: Cell, queues: Queues | None, scratch: Scratch, slots: int, traced: int) -> int:
+    """Play at most `slots` slots from one calendar, and return how many. `traced` were played before."""
+    header, tally = cell.header, cell.tally
+    # The horizon follows this network alone: a longer shared calendar must not change its draws.
+    horizon = min(slots, longest_horizon(header.num_nodes))
+    cursor = _plan(cell, queues, scratch, horizon)
+    place = 0.0
+    if queues is not None:
+        draw, _, cursor = next_pair(cell.stream, scratch.draws, cursor)
+        place = draw * arrival_spacing(header)
+    # Stop once the plan has paid for itself, so that the caller can change path or hear Ctrl-C.
+    enough = tally[ATTEMPTS] + tally[ARRIVALS] + max(16384, 2 * longest_horizon(header.num_nodes))
+    slot = 0
+    while slot < horizon and tally[ATTEMPTS] + tally[ARRIVALS] < enough:
+        stop = min(horizon, slot + min(slots_left_in_window(header), _LONGEST_SEGMENT))
+        slot, place, cursor = _run_segment(cell, queues, scratch, horizon, slot, stop, traced, place, cursor)
+    close_occupancy(cell, slot)
+    return slot

@@ -1,0 +1,195 @@
+"""The arrays that hold networks in mid-run, and the kernel's working memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit, types
+from numba.extending import overload, register_jitable
+
+from aloha_env.kernel.draws import LANES, STREAM_WORDS
+
+# One element of a structured array, whose fields compiled code reads as attributes.
+Record = Any
+
+CAPTURE, COLLISION, SIC = range(3)
+NOBODY = 2**32 - 1
+# The sparse path settles its books after this many transmissions.
+SEGMENT_ATTEMPTS = 2048
+# The dense path draws about this many exponentials at once.
+DENSE_DRAWS = 1024
+# Marks in a trace. 0 is silence.
+LOST, DECODED = 1, 2
+
+# Positions in a tally: sums since the caller last cleared it.
+(
+    IDLE_SLOTS,
+    DECODING_SLOTS,
+    ATTEMPTS,
+    SUCCESSES,
+    POWER,
+    DECODED_POWER,
+    FAIRNESS_SUM,
+    WINDOWS,
+    AGE_SUM,
+    ARRIVALS,
+    DROPS,
+    DELIVERIES,
+    DELAY_SUM,
+    BACKLOG_SUM,
+) = range(14)
+TALLIES = 14
+
+
+def record_dtype(**fields: str) -> np.dtype:
+    return np.dtype(list(fields.items()), align=True)
+
+
+HEADER = record_dtype(
+    num_nodes="i8",
+    receiver="i8",
+    threshold="f8",
+    slot="i8",
+    total_age="f8",
+    fairness="f8",  # Jain's index of the last complete window
+    window="i8",
+    window_slots="i8",
+    window_nodes="i8",
+    window_winners="i8",
+    window_sum="f8",
+    window_squares="f8",
+    arrival_rate="f8",
+    poisson="i8",
+    packet_bits="f8",  # 0: a packet fills one transmission at any threshold
+    backlog="i8",
+    backlogged="i8",
+    next_activation="i8",
+    activations="i8",
+)
+NODE = record_dtype(
+    snr="f8",
+    power="f8",  # of the transmission that is planned or under way
+    next="u4",  # the next sender in the same slot
+    phase="u4",
+    window_successes="u4",
+    winner="u4",  # entry of the list of nodes with a success in this window
+    successes="i8",
+    newest="i8",  # the slot in which the newest delivered packet was made
+)
+PHASE = record_dtype(
+    prob="f8",
+    wait="f8",  # -1 / ln(1 - prob): times an Exp(1) draw and rounded down, a geometric wait
+    cut="f8",  # -ln(prob)
+    count="i8",
+    occupancy="i8",  # node-slots
+    entries="i8",  # moves that the sparse path has yet to add to count and occupancy
+    departures="i8",
+)
+QUEUE = record_dtype(
+    length="i8",
+    first="i8",
+    bits_sent="f8",  # of the head-of-line packet
+    position="u4",  # of this node in the list of backlogged nodes
+    member="u4",  # entry of that list
+)
+PLANNED_SLOT = record_dtype(power="f8", first="u4")
+SUCCESS = record_dtype(node="u4", slot="u4", power="f8")
+
+
+class Cell(NamedTuple):
+    """One network, or a batch of them along a first axis."""
+
+    header: Record
+    nodes: np.ndarray
+    phases: np.ndarray
+    tally: np.ndarray
+    stream: np.ndarray
+    trace: np.ndarray  # [slot, node] marks for the first slots of a call; empty unless rendering
+
+
+class Queues(NamedTuple):
+    """The queues of one unsaturated network, or a batch of them along a first axis."""
+
+    nodes: np.ndarray
+    births: np.ndarray  # [node, place] ring buffers of arrival slots
+    activations: np.ndarray  # rows of (slot, node), sorted by slot
+    delays: np.ndarray  # histogram; empty when nobody reads it
+
+
+class Scratch(NamedTuple):
+    """Working memory of one thread. Nothing in it outlives a call, so networks share it."""
+
+    calendar: np.ndarray
+    successes: np.ndarray
+    draws: np.ndarray
+    columns: np.ndarray
+
+
+@register_jitable(_nrt=False)
+def longest_horizon(nodes: int) -> int:
+    """Slots in a calendar. Drawing one may touch every node, so it must span more slots than that."""
+    return min(max(2048, 6 * nodes), 2**21)
+
+
+def allocate_cells(count: int, nodes: int, phases: int, trace_shape: tuple[int, int] = (0, 0)) -> Cell:
+    return Cell(
+        np.zeros(count, HEADER),
+        np.zeros((count, nodes), NODE),
+        np.zeros((count, phases), PHASE),
+        np.zeros((count, TALLIES)),
+        np.zeros((count, STREAM_WORDS), np.uint64),
+        np.zeros((count, *trace_shape), np.uint8),
+    )
+
+
+def allocate_queues(count: int, nodes: int, buffer_size: int, activations: int, delay_bins: int) -> Queues:
+    return Queues(
+        np.zeros((count, nodes), QUEUE),
+        np.zeros((count, nodes, buffer_size), np.int64),
+        np.zeros((count, activations, 2), np.int64),
+        np.zeros((count, delay_bins), np.int64),
+    )
+
+
+def allocate_scratch(nodes: int) -> Scratch:
+    return Scratch(
+        np.zeros(longest_horizon(nodes) + 1, PLANNED_SLOT),
+        np.zeros(SEGMENT_ATTEMPTS + nodes + 1, SUCCESS),
+        np.zeros(max(DENSE_DRAWS, nodes) + 2 * LANES),
+        np.zeros((6, nodes + LANES)),
+    )
+
+
+def bytes_needed(
+    count: int, nodes: int, phases: int, buffer_size: int, activations: int, threads: int
+) -> int:
+    per_node = NODE.itemsize + (QUEUE.itemsize + 8 * buffer_size if buffer_size else 0)
+    fixed = HEADER.itemsize + 8 * (TALLIES + STREAM_WORDS) + phases * PHASE.itemsize + 16 * activations
+    scratch = longest_horizon(nodes) * PLANNED_SLOT.itemsize + nodes * (SUCCESS.itemsize + 7 * 8)
+    return count * (nodes * per_node + fixed) + threads * scratch
+
+
+@njit(inline="always")  # Numba cannot return a tuple that holds a record.
+def cell_at(cells: Cell, index: int) -> Cell:
+    return Cell(
+        cells.header[index],
+        cells.nodes[index],
+        cells.phases[index],
+        cells.tally[index],
+        cells.stream[index],
+        cells.trace[index],
+    )
+
+
+def queues_at(queues: Queues | None, index: int) -> Queues | None:
+    """Row `index` of a batch of queues, or None. Compiled code only."""
+    raise NotImplementedError("queues_at runs only inside compiled code")
+
+
+@overload(queues_at, jit_options={"_nrt": False}, strict=False)
+def _queues_at(queues: Any, index: Any) -> Any:
+    # Chosen by type, so that saturated networks compile to code with no trace of queues.
+    if isinstance(queues, types.NoneType):
+        return lambda queues, index: None
+    return lambda queues, index: Queues(
+        queues.nodes[index], queues.births[index], queues.activations[index], queues.delays[index]
+    )

@@ -1,0 +1,157 @@
+"""One step of a batch of environments: action -> setting -> slots -> observation and info."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aloha_env.kernel import state
+from aloha_env.kernel.jit import compiled, fetch_and_add, helper, inlined
+from aloha_env.kernel.ledger import latest_fairness
+from aloha_env.kernel.run import play, resize, set_transmit_prob
+from aloha_env.kernel.state import Cell, Queues, Record, Scratch, cell_at, queues_at, record_dtype
+
+COUNTS, POWER, FULL = range(3)
+# A logarithmic feature is log10(value) / 2, within LOG_LOW and LOG_HIGH.
+LOG_SCALE = 0.5 / math.log(10)
+LOG_LOW, LOG_HIGH = -5.0, 12.0
+# What a step with no decoded packet, or with no power, reports.
+LEAST_PACKETS, LEAST_POWER = 0.5, 1e-6
+_SHARES = 64
+
+INFO_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "success_prob", "fairness", "threshold", "snr_db")
+QUEUE_INFO_KEYS = ("backlog", "delay", "arrivals", "deliveries", "drops")
+
+# One step of an episode's plan.
+STAGE = record_dtype(num_nodes="i8", snr="f8", snr_db="f8", snr_spread="f8", reference="f8")
+PROGRESS = record_dtype(steps="i8", stages="i8")
+
+
+class Episodes(NamedTuple):
+    """Where each environment of a batch is in its episode."""
+
+    stages: np.ndarray  # [env, step]
+    progress: np.ndarray  # [env]
+    actions: np.ndarray  # [env, K + 2], the setting in force
+    log_range: np.ndarray  # [2, K + 2]: logarithms of mu, q_0 and each ratio at the actions -1 and 1
+
+
+@inlined
+def _log_feature(value: float) -> float:
+    return min(max(LOG_SCALE * math.log(value), LOG_LOW), LOG_HIGH)
+
+
+@inlined
+def _decode(log_range: np.ndarray, action: np.ndarray, index: int) -> float:
+    low, high = log_range[0, index], log_range[1, index]
+    return high - (high - low) * (1 - action[index]) / 2
+
+
+@inlined
+def _apply(cell: Cell, log_range: np.ndarray, action: np.ndarray) -> None:
+    cell.header.threshold = math.exp(_decode(log_range, action, 0))
+    log_prob = 0.0
+    for number in range(len(cell.phases)):
+        log_prob += _decode(log_range, action, 1 + number)
+        set_transmit_prob(cell.phases[number], math.exp(log_prob))
+
+
+@inlined
+def _observe(
+    cell: Cell, stage: Record, action: np.ndarray, slots: int, feedback: int, row: np.ndarray
+) -> None:
+    tally, header = cell.tally, cell.header
+    played = slots if header.slot else 0
+    row[0] = tally[state.IDLE_SLOTS] / slots
+    row[1] = (played - tally[state.IDLE_SLOTS] - tally[state.DECODING_SLOTS]) / slots
+    row[2] = _log_feature(max(tally[state.SUCCESSES], LEAST_PACKETS) / slots)
+    column = 3
+    if feedback != COUNTS:
+        row[3] = _log_feature(max(tally[state.POWER] / slots, LEAST_POWER))
+        row[4] = _log_feature(max(tally[state.DECODED_POWER] / max(tally[state.SUCCESSES], 1), LEAST_POWER))
+        column = 5
+    for index in range(len(action)):
+        row[column + index] = action[index]
+    if feedback == FULL:
+        column += len(action)
+        row[column] = _log_feature(header.num_nodes)
+        row[column + 1] = _log_feature(stage.snr)
+        row[column + 2] = _log_feature(stage.snr_spread)
+        row[column + 3] = _log_feature(1 + header.backlog)
+        for number in range(len(cell.phases)):
+            row[column + 4 + number] = cell.phases[number].count / header.num_nodes
+
+
+@inlined
+def _inform(cell: Cell, queues: Queues | None, stage: Record, slots: int, values: np.ndarray) -> None:
+    """Fill `values` in the order of INFO_KEYS, then QUEUE_INFO_KEYS."""
+    tally, header = cell.tally, cell.header
+    throughput = tally[state.SUCCESSES] / slots
+    values[0] = throughput * math.log1p(header.threshold) / math.log(2)
+    values[1] = stage.reference
+    values[2] = throughput
+    values[3] = tally[state.SUCCESSES] / max(tally[state.ATTEMPTS], 1)
+    if tally[state.WINDOWS]:
+        values[4] = tally[state.FAIRNESS_SUM] / tally[state.WINDOWS]
+    else:
+        values[4] = latest_fairness(header)
+    values[5] = header.threshold
+    values[6] = stage.snr_db
+    if queues is not None:
+        values[0] = tally[state.DELIVERIES] * header.packet_bits / slots
+        if header.slot:
+            values[1] = tally[state.ARRIVALS] * header.packet_bits / slots
+        values[7] = tally[state.BACKLOG_SUM] / slots
+        values[8] = tally[state.DELAY_SUM] / max(tally[state.DELIVERIES], 1)
+        values[9] = tally[state.ARRIVALS] / slots
+        values[10] = tally[state.DELIVERIES] / slots
+        values[11] = tally[state.DROPS] / slots
+
+
+@helper
+def _stage(episodes: Episodes, index: int) -> int:
+    """The stage of the last step played, or the first stage after a reset."""
+    progress = episodes.progress[index]
+    return max(progress.steps - 1, 0) % progress.stages
+
+
+@compiled
+def step_batch(
+    cells: Cell,
+    batch_queues: Queues | None,
+    scratch: Scratch,
+    waits: bool,
+    episodes: Episodes,
+    slots: int,
+    feedback: int,
+    playing: np.ndarray,
+    tickets: np.ndarray,
+    observations: np.ndarray,
+    infos: np.ndarray,
+) -> None:
+    """Play `slots` slots in each environment that is `playing`, and report on every environment.
+
+    Threads that call this together share the work through `tickets`, two counters that start at 0: the
+    environments claimed and finished. The one thread that `waits` returns only when all are finished.
+    """
+    count, finished = len(playing), tickets[1:]
+    share = max(1, count // _SHARES)
+    while True:
+        first = fetch_and_add(tickets, share)
+        if first >= count:
+            break
+        for index in range(first, min(first + share, count)):
+            cell, queues = cell_at(cells, index), queues_at(batch_queues, index)
+            episodes.progress[index].steps += playing[index]
+            stage = episodes.stages[index, _stage(episodes, index)]
+            _apply(cell, episodes.log_range, episodes.actions[index])
+            if playing[index]:
+                if episodes.progress[index].stages > 1:
+                    resize(cell, stage.num_nodes, stage.snr)
+                play(cell, queues, scratch, slots, np.inf)
+            _observe(cell, stage, episodes.actions[index], slots, feedback, observations[index])
+            _inform(cell, queues, stage, slots, infos[index])
+        fetch_and_add(finished, min(share, count - first))
+    # The wait is for one share at most, which is shorter than waking a sleeping thread.
+    while waits:
+        waits = fetch_and_add(finished, 0) < count

@@ -1,0 +1,178 @@
+"""Descriptions of networks: who sends, how strongly, with what traffic, to which receiver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aloha_env import checks
+
+RECEIVERS = ("capture", "collision", "sic")
+ARRIVAL_PROCESSES = ("bernoulli", "poisson")
+MAX_POISSON_RATE = 1000.0
+
+
+def from_db(level_db: Any) -> Any:
+    return 10.0 ** (level_db / 10)
+
+
+def to_db(level: Any) -> Any:
+    return 10 * np.log10(level)
+
+
+def bits_per_packet(threshold: Any) -> Any:
+    """The encoding rate log2(1 + mu), in bit/s/Hz."""
+    return np.log1p(threshold) / np.log(2)
+
+
+@dataclass(frozen=True)
+class Burst:
+    """A machine-type burst (3GPP TR 37.868, traffic model 2): every node gets one packet.
+
+    Its time is start_slot + duration_slots * Beta(3, 4), drawn independently for each node.
+    """
+
+    start_slot: int
+    duration_slots: int
+
+    def __post_init__(self) -> None:
+        for name, least in (("start_slot", 0), ("duration_slots", 1)):
+            object.__setattr__(
+                self, name, checks.whole_number(name, getattr(self, name), least, checks.MAX_SLOTS)
+            )
+
+
+@dataclass(frozen=True, init=False)
+class Network:
+    """Nodes that share one receiver under Rayleigh fading.
+
+    Args:
+        num_nodes: n. May be left out when `snr_db` has a value for each node.
+        snr_db: mean received SNR in dB: one number, or one for each node.
+        receiver: "capture" (SINR >= threshold), "collision" (alone in the slot) or "sic" (ordered).
+        arrival_rate: packets per slot per node. None means saturated: every node always has a packet.
+        arrivals: "bernoulli" or "poisson".
+        buffer_size: packets that a node can hold, the one in service included. More are dropped.
+        packet_bits: a queued packet's size, in bit/s/Hz times slots. A decoded transmission moves
+            log2(1 + threshold) of these from the queue, so it may carry part of a packet or several.
+            None means that a packet fills exactly one transmission, whatever the threshold.
+        bursts: `Burst`s on top of the steady arrivals.
+    """
+
+    num_nodes: int
+    snr_db: float | tuple[float, ...]
+    receiver: str
+    arrival_rate: float | None
+    arrivals: str
+    buffer_size: int
+    packet_bits: float | None
+    bursts: tuple[Burst, ...]
+
+    def __init__(
+        self,
+        num_nodes: int | None = None,
+        snr_db: ArrayLike | None = None,
+        *,
+        receiver: str = "capture",
+        arrival_rate: float | None = None,
+        arrivals: str = "bernoulli",
+        buffer_size: int = 64,
+        packet_bits: float | None = None,
+        bursts: Sequence[Burst] = (),
+    ) -> None:
+        count, levels = _nodes(num_nodes, snr_db)
+        checks.choice("receiver", receiver, RECEIVERS)
+        checks.choice("arrivals", arrivals, ARRIVAL_PROCESSES)
+        if not isinstance(bursts, list | tuple) or not all(isinstance(burst, Burst) for burst in bursts):
+            raise ValueError(f"bursts must be a list of Burst, got {checks.show(bursts)}")
+        if arrival_rate is not None:
+            most = 1.0 if arrivals == "bernoulli" else MAX_POISSON_RATE
+            arrival_rate = checks.number("arrival_rate", arrival_rate, 0.0, most)
+        elif bursts or packet_bits is not None:
+            raise ValueError("bursts and packet_bits need queues: give an arrival_rate, which may be 0")
+        if packet_bits is not None:
+            packet_bits = checks.number("packet_bits", packet_bits, 1e-6, 1e6)
+        self.__dict__.update(
+            num_nodes=count,
+            snr_db=levels,
+            receiver=receiver,
+            arrival_rate=arrival_rate,
+            arrivals=arrivals,
+            buffer_size=checks.whole_number("buffer_size", buffer_size, 1, checks.MAX_BUFFER_SIZE),
+            packet_bits=packet_bits,
+            bursts=tuple(bursts),
+        )
+
+    @property
+    def saturated(self) -> bool:
+        return self.arrival_rate is None
+
+    @property
+    def equal_snrs(self) -> bool:
+        return isinstance(self.snr_db, float)
+
+    @property
+    def snr(self) -> np.ndarray:
+        """Linear mean SNRs: one value if all are equal, else one for each node."""
+        if isinstance(self.snr_db, float):
+            return np.array([from_db(self.snr_db)])
+        return from_db(np.array(self.snr_db))
+
+    @property
+    def mean_snr_db(self) -> float:
+        """The mean of the nodes' linear SNRs, in dB."""
+        return self.snr_db if isinstance(self.snr_db, float) else float(to_db(self.snr.mean()))
+
+
+def _nodes(num_nodes: Any, snr_db: Any) -> tuple[int, float | tuple[float, ...]]:
+    if num_nodes is not None or not np.ndim(snr_db):
+        num_nodes = checks.whole_number("num_nodes", num_nodes, 1, checks.MAX_NODES)
+    if snr_db is None or isinstance(snr_db, int | float):
+        return num_nodes, checks.number("snr_db", snr_db, *checks.SNR_DB_RANGE)
+    levels = checks.numbers_within("snr_db", snr_db, *checks.SNR_DB_RANGE)
+    if levels.ndim == 0:
+        return num_nodes, float(levels)
+    if levels.ndim > 1 or num_nodes not in (None, len(levels)):
+        raise ValueError(
+            f"snr_db must be one number or one for each node, got shape {levels.shape} for num_nodes={num_nodes}"
+        )
+    count = checks.whole_number("the number of snr_db values", len(levels), 1, checks.MAX_NODES)
+    return count, float(levels[0]) if (levels == levels[0]).all() else tuple(levels.tolist())
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Timeline:
+    """A saturated network of equal SNRs that changes from step to step, and then repeats.
+
+    Args:
+        num_nodes: n in each step, or one number. The last to join leave first; newcomers are in phase 0.
+        snr_db: the common mean SNR in each step, or one number.
+        receiver: as in `Network`.
+    """
+
+    num_nodes: np.ndarray
+    snr_db: np.ndarray
+    receiver: str
+
+    def __init__(self, num_nodes: ArrayLike, snr_db: ArrayLike, *, receiver: str = "capture") -> None:
+        counts = np.atleast_1d(checks.numbers_within("num_nodes", num_nodes, 1, checks.MAX_NODES, whole=True))
+        levels = np.atleast_1d(checks.numbers_within("snr_db", snr_db, *checks.SNR_DB_RANGE))
+        lengths = {len(counts), len(levels)}
+        if counts.ndim > 1 or levels.ndim > 1 or 0 in lengths or len(lengths - {1}) > 1:
+            raise ValueError(
+                f"num_nodes and snr_db must have one value for each step, got shapes {counts.shape} "
+                f"and {levels.shape}"
+            )
+        counts, levels = np.broadcast_arrays(counts, levels)
+        self.__dict__.update(
+            num_nodes=counts.astype(np.int64),
+            snr_db=levels.copy(),
+            receiver=checks.choice("receiver", receiver, RECEIVERS),
+        )
+
+    def at(self, step: int) -> Network:
+        """The network in a step, counted from 0."""
+        step %= len(self.num_nodes)
+        return Network(int(self.num_nodes[step]), float(self.snr_db[step]), receiver=self.receiver)

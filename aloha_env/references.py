@@ -1,0 +1,77 @@
+"""The rate that a network's score is measured against: `info["optimal_sum_rate"]`."""
+
+import functools
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from aloha_env import theory
+from aloha_env.actions import ActionMap
+from aloha_env.network import Network, bits_per_packet, from_db
+from aloha_env.theory.theorems import theorem_3
+
+_SIC_NODES, _SIC_SNR_DB, _SIC_DEGREES = (20, 200), (-10.0, 30.0), (4, 10)
+
+
+class Reference(NamedTuple):
+    """A setting without backoff and its sum rate: numbers, or arrays with one entry for each network."""
+
+    threshold: np.ndarray
+    transmit_prob: np.ndarray
+    sum_rate: np.ndarray
+
+
+def equal_snr_references(
+    receiver: str, counts: np.ndarray, levels: np.ndarray, actions: ActionMap
+) -> Reference:
+    """References of saturated networks with `counts` nodes at `levels` dB."""
+    if receiver == "capture":
+        threshold, sum_rate = theorem_3(counts, from_db(levels))
+        return Reference(threshold, np.minimum((1 + 1 / threshold) / counts, 1), sum_rate)
+    if receiver == "collision":
+        # This receiver ignores power, so the best threshold is the highest that an action can ask for.
+        threshold = np.full(len(counts), actions.threshold_range[1])
+        return Reference(threshold, 1 / counts, (1 - 1 / counts) ** (counts - 1) * bits_per_packet(threshold))
+    points = _unit_square(counts, levels)
+    values = np.exp(chebyshev.chebvander2d(*np.clip(points, -1, 1), _SIC_DEGREES) @ _sic_fit())
+    for index in np.flatnonzero(np.abs(points).max(axis=0) > 1 + 1e-9):
+        values[index] = _searched(Network(int(counts[index]), float(levels[index]), receiver="sic"))
+    return Reference(*values.T)
+
+
+def reference(network: Network, actions: ActionMap) -> Reference:
+    """The reference of a saturated network."""
+    if not network.equal_snrs and network.receiver != "collision":
+        return Reference(*_searched(network))
+    counts, levels = np.array([network.num_nodes]), np.array([network.mean_snr_db])
+    return Reference(
+        *(values[0] for values in equal_snr_references(network.receiver, counts, levels, actions))
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _searched(network: Network) -> np.ndarray:
+    best = theory.memoryless_optimum(network) if network.receiver == "sic" else theory.optimum(network)
+    return np.array([best.threshold, best.transmit_probs[0], best.sum_rate])
+
+
+def _unit_square(counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    (fewest, most), (weakest, strongest) = _SIC_NODES, _SIC_SNR_DB
+    return (
+        2
+        * np.array(
+            [np.log(counts / fewest) / np.log(most / fewest), (levels - weakest) / (strongest - weakest)]
+        )
+        - 1
+    )
+
+
+@functools.cache
+def _sic_fit() -> np.ndarray:
+    """A polynomial through tabulated `theory.memoryless_optimum`s, which take too long for a reset."""
+    with resources.files("aloha_env").joinpath("sic_reference.csv").open() as file:
+        table = np.loadtxt(file, delimiter=",", skiprows=1)
+    basis = chebyshev.chebvander2d(*_unit_square(table[:, 0], table[:, 1]), _SIC_DEGREES)
+    return np.linalg.lstsq(basis, np.log(table[:, 2:5]))[0]

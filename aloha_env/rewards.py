@@ -1,0 +1,59 @@
+"""The built-in rewards: callables from a step's `info` to a number."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from aloha_env import checks
+
+# A reward with a true `vectorized` attribute gets arrays with one entry for each environment.
+Reward = Callable[[Mapping[str, Any]], Any]
+
+
+@dataclass(frozen=True)
+class SumRate:
+    """The step's sum rate, in bit/s/Hz."""
+
+    vectorized: ClassVar[bool] = True
+
+    def __call__(self, info: Mapping[str, Any]) -> Any:
+        return info["sum_rate"]
+
+
+@dataclass(frozen=True)
+class FairSumRate(SumRate):
+    """sum_rate * min(1, fairness / fairness_floor)^2.
+
+    The square makes the reward fall faster under the floor than the rate rises there.
+    """
+
+    fairness_floor: float = 0.5
+
+    def __post_init__(self) -> None:
+        checks.number("fairness_floor", self.fairness_floor, 1e-9, 1)
+
+    def __call__(self, info: Mapping[str, Any]) -> Any:
+        return info["sum_rate"] * np.minimum(info["fairness"] / self.fairness_floor, 1) ** 2
+
+
+@dataclass(frozen=True)
+class DeliveredLessDelay(SumRate):
+    """sum_rate - delay_cost * backlog - drop_cost * drops.
+
+    Summed over slots, the backlog is the total delay, so a packet is charged while it waits and not only
+    if it is ever delivered.
+    """
+
+    delay_cost: float = 1e-3
+    drop_cost: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.number("delay_cost", self.delay_cost, 0, 1e9)
+        checks.number("drop_cost", self.drop_cost, 0, 1e9)
+
+    def __call__(self, info: Mapping[str, Any]) -> Any:
+        if "backlog" not in info:
+            raise ValueError("this task's reward needs queues: give its networks an arrival_rate")
+        return info["sum_rate"] - self.delay_cost * info["backlog"] - self.drop_cost * info["drops"]

@@ -1,0 +1,81 @@
+"""A Stable-Baselines3 VecEnv over the native vector environment. Importing this module imports torch."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from aloha_env import checks
+from aloha_env.tasks import MAIN_TASK
+from aloha_env.vector import AlohaVectorEnv
+from aloha_env.views import EngineView, check_reset_options
+
+__all__ = ["AlohaVecEnv"]
+
+
+class AlohaVecEnv(EngineView, VecEnv):
+    """`num_envs` environments of one task, with the results of `DummyVecEnv`.
+
+    Takes the options of `gymnasium.make_vec`.
+    """
+
+    def __init__(self, task_id: str = MAIN_TASK, num_envs: int = 1, **options: Any) -> None:
+        self._envs = AlohaVectorEnv(
+            num_envs, task_id.removeprefix("aloha_env:"), autoreset_mode=AutoresetMode.DISABLED, **options
+        )
+        self._engine = self._envs._engine
+        super().__init__(
+            self._envs.num_envs, self._envs.single_observation_space, self._envs.single_action_space
+        )
+
+    def reset(self) -> np.ndarray:
+        for options in self._options:
+            check_reset_options(options)
+        observations, info = self._envs.reset(seed=self._seeds)
+        self._reset_seeds()
+        self.reset_infos = _split(info)
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, _, ended, info = self._envs.step(self._actions)
+        infos = _split(info | {"TimeLimit.truncated": ended})
+        if ended.any():
+            last = observations
+            observations, info = self._envs.reset(options={"reset_mask": ended})
+            reset_infos = _split(info)
+            for index in np.flatnonzero(ended):
+                infos[index]["terminal_observation"] = last[index]
+                self.reset_infos[index] = reset_infos[index]
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self._envs.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        owner = {"action_space": "single_action_space", "observation_space": "single_observation_space"}
+        return [getattr(self._envs, owner.get(attr_name, attr_name)) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(f"cannot set {attr_name!r}: a task is frozen, so pass options to AlohaVecEnv")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        checks.choice("method", method_name, ("encode_action", "decode_action", "decode_observation"))
+        return [getattr(self, method_name)(*args, **kwargs) for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+def _split(info: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    keys = [key for key in info if not key.startswith("_")]
+    columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys]
+    return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -1,0 +1,177 @@
+"""Long runs of one network at one setting."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aloha_env import checks
+from aloha_env.batch import FAIRNESS_WINDOW, Batch
+from aloha_env.kernel import state
+from aloha_env.kernel.queues import DELAY_BINS, delay_quantile
+from aloha_env.kernel.run import play_setting
+from aloha_env.network import Network, bits_per_packet
+
+_BATCHES = 32
+# Slots and transmissions between returns to Python, which is where Ctrl-C is heard.
+_WORK_PER_CALL = 2e6
+
+
+@dataclass(frozen=True)
+class TrafficResult:
+    """What queues add to a `SimulationResult`. Counts are in packets, delays in slots.
+
+    Attributes:
+        arrived, delivered, dropped: totals over the measured slots.
+        initial_backlog, final_backlog: packets queued before and after them.
+        mean_backlog: packets in all queues during a slot, on average.
+        mean_delay, p95_delay: of delivered packets; 1 if delivered in the slot of arrival.
+            None when nothing was delivered. The percentile is exact up to 2,047, then within 0.1%.
+        transmissions_per_delivery: None when nothing was delivered.
+    """
+
+    arrived: int
+    delivered: int
+    dropped: int
+    initial_backlog: int
+    final_backlog: int
+    mean_backlog: float
+    mean_delay: float | None
+    p95_delay: float | None
+    transmissions_per_delivery: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationResult:
+    """Averages over the measured slots.
+
+    Attributes:
+        slots, transmissions: how many were measured.
+        success_prob: the share of transmissions that were decoded; 0 if there were none.
+        throughput: decoded transmissions per slot.
+        sum_rate: delivered bit/s/Hz. It is throughput * log2(1 + threshold), unless the network has
+            `packet_bits`: then only whole packets count, and padding does not.
+        success_prob_se, throughput_se, sum_rate_se: standard errors by 32 batch means. They allow for
+            correlation between slots that is much shorter than a batch. Infinite for a single slot.
+        node_throughput: [n] decoded transmissions per slot.
+        phase_occupancy: [K + 1] the share of nodes in each phase. Nodes with empty queues are in none.
+        fairness: Jain's index of per-node successes, averaged over complete windows. A window without
+            a success counts as 0. A run shorter than a window is one window.
+        mean_age: age of information in slots, over nodes and slots. It is 1 after a slot that delivers
+            a packet made in it; a saturated node makes its packet when it sends.
+        traffic: queue statistics, or None for a saturated network.
+    """
+
+    slots: int
+    transmissions: int
+    success_prob: float
+    success_prob_se: float
+    throughput: float
+    throughput_se: float
+    sum_rate: float
+    sum_rate_se: float
+    node_throughput: np.ndarray
+    phase_occupancy: np.ndarray
+    fairness: float
+    mean_age: float
+    traffic: TrafficResult | None
+
+
+def simulate(
+    network: Network,
+    threshold: float,
+    transmit_probs: ArrayLike,
+    slots: int = 10**6,
+    seed: int | None = None,
+    *,
+    warmup_slots: int = 0,
+    fairness_window: int = FAIRNESS_WINDOW,
+    progress: Callable[[int], object] | None = None,
+) -> SimulationResult:
+    """Sample the slot process, starting with every node in phase 0 and empty queues.
+
+    Args:
+        network: the nodes and their receiver.
+        threshold: the linear SINR threshold mu.
+        transmit_probs: q_0..q_K, non-increasing, each in (0, 1].
+        slots: how many slots to measure.
+        seed: the same arguments and seed give the same result. None draws fresh entropy.
+        warmup_slots: slots to play first, unmeasured. Phases settle in several times 1 / q_K slots.
+        fairness_window: slots in a window of the fairness index.
+        progress: called often, with the number of slots played since the last call.
+    """
+    if not isinstance(network, Network):
+        raise TypeError(f"network must be a Network, got {checks.show(network)}")
+    threshold, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
+    slots = checks.whole_number("slots", slots, 1, checks.MAX_SLOTS)
+    warmup_slots = checks.whole_number("warmup_slots", warmup_slots, 0, checks.MAX_SLOTS)
+    window = min(checks.whole_number("fairness_window", fairness_window, 1, 10**9), slots)
+    batch = Batch(1, len(probs), window, delay_bins=DELAY_BINS)
+    batch.load(0, network, np.random.default_rng(checks.seed(seed)))
+    cells, queues, scratch = batch.cells, batch.queues, state.allocate_scratch(network.num_nodes)
+
+    def play(count: int) -> np.ndarray:
+        """The tallies of `count` slots, followed by the phases' occupancy."""
+        totals = np.zeros(state.TALLIES + len(probs))
+        while count:
+            played = play_setting(cells, queues, scratch, threshold, probs, count, _WORK_PER_CALL)
+            totals[: state.TALLIES] += cells.tally[0]
+            totals[state.TALLIES :] += cells.phases["occupancy"][0]
+            count -= played
+            if progress is not None:
+                progress(played)
+        return totals
+
+    if warmup_slots:
+        play(warmup_slots)
+        batch.forget_history()
+    initial_backlog = int(cells.header["backlog"][0])
+    parts = min(_BATCHES, slots)
+    lengths = np.diff([slots * part // parts for part in range(parts + 1)])
+    tallies = np.array([play(int(length)) for length in lengths]).T
+    totals = tallies.sum(axis=1)
+
+    bits = tallies[state.SUCCESSES] * bits_per_packet(threshold)
+    if network.packet_bits is not None:
+        bits = tallies[state.DELIVERIES] * network.packet_bits
+    return SimulationResult(
+        slots,
+        int(totals[state.ATTEMPTS]),
+        *_ratio_and_error(tallies[state.SUCCESSES], tallies[state.ATTEMPTS]),
+        *_ratio_and_error(tallies[state.SUCCESSES], lengths),
+        *_ratio_and_error(bits, lengths),
+        node_throughput=cells.nodes["successes"][0] / slots,
+        phase_occupancy=totals[state.TALLIES :] / slots / network.num_nodes,
+        fairness=float(totals[state.FAIRNESS_SUM] / totals[state.WINDOWS]),
+        mean_age=float(totals[state.AGE_SUM] / slots / network.num_nodes),
+        traffic=None
+        if queues is None
+        else _traffic(totals, queues.delays[0], slots, initial_backlog, int(cells.header["backlog"][0])),
+    )
+
+
+def _ratio_and_error(numerators: np.ndarray, denominators: np.ndarray) -> tuple[float, float]:
+    """The ratio of two sums over batches, and its standard error by the delta method."""
+    total, count = denominators.sum(), len(denominators)
+    ratio = numerators.sum() / total if total else 0.0
+    if count == 1:
+        return float(ratio), math.inf
+    spread = math.sqrt(np.sum((numerators - ratio * denominators) ** 2) * count / (count - 1))
+    return float(ratio), float(spread / total) if total else 0.0
+
+
+def _traffic(totals: np.ndarray, delays: np.ndarray, slots: int, initial: int, final: int) -> TrafficResult:
+    delivered = int(totals[state.DELIVERIES])
+    return TrafficResult(
+        arrived=int(totals[state.ARRIVALS]),
+        delivered=delivered,
+        dropped=int(totals[state.DROPS]),
+        initial_backlog=initial,
+        final_backlog=final,
+        mean_backlog=float(totals[state.BACKLOG_SUM] / slots),
+        mean_delay=float(totals[state.DELAY_SUM] / delivered) if delivered else None,
+        p95_delay=delay_quantile(delays, 0.95) if delivered else None,
+        transmissions_per_delivery=float(totals[state.ATTEMPTS] / delivered) if delivered else None,
+    )

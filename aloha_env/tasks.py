@@ -1,0 +1,138 @@
+"""Tasks as data, the options that change them, and their Gymnasium ids."""
+
+import dataclasses
+import pkgutil
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from aloha_env import checks
+from aloha_env.actions import ActionMap
+from aloha_env.batch import FAIRNESS_WINDOW
+from aloha_env.observations import FEEDBACK_LEVELS, ObservationMap
+from aloha_env.references import reference
+from aloha_env.rewards import DeliveredLessDelay, FairSumRate, Reward, SumRate
+from aloha_env.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks, Scenario, TwoGroups
+
+MAIN_TASK = "SlottedAloha-v0"
+EPISODE_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Task:
+    """What an environment does. Every field, and every field of its built-in parts, is an option."""
+
+    scenario: Scenario = field(default_factory=RandomNetworks)
+    reward: Reward = field(default_factory=SumRate)
+    actions: ActionMap = field(default_factory=ActionMap)
+    slots_per_step: int = 200
+    feedback: str = "power"
+    fairness_window: int = FAIRNESS_WINDOW
+
+    def __post_init__(self) -> None:
+        for name in ("slots_per_step", "fairness_window"):
+            self.__dict__[name] = checks.whole_number(name, getattr(self, name), 1, 10**9)
+        checks.choice("feedback", self.feedback, FEEDBACK_LEVELS)
+
+    @cached_property
+    def observations(self) -> ObservationMap:
+        return ObservationMap(self.feedback, self.actions.size, self.slots_per_step)
+
+    def option_names(self) -> list[str]:
+        own = [item.name for item in dataclasses.fields(self) if item.name != "actions"]
+        return sorted([*own, *_options(self.scenario), *_options(self.reward), *_options(self.actions)])
+
+    def with_options(self, options: Mapping[str, Any]) -> "Task":
+        options = dict(options)
+        given = {
+            name: resolve_callable(name, options.pop(name))
+            for name in ("scenario", "reward")
+            if name in options
+        }
+        task = dataclasses.replace(self, **given)
+        for name in options:
+            if name in self.option_names() and name not in task.option_names():
+                raise ValueError(
+                    f"{name} is an option of the built-in scenario or reward, which you replaced"
+                )
+        checks.known_names("option", options, task.option_names())
+        if np.ndim(options.get("snr_db", 0)):
+            options.setdefault("num_nodes", None)  # An SNR for each node outranks the task's own n.
+        parts = {name: _take(getattr(task, name), options) for name in ("scenario", "reward", "actions")}
+        return dataclasses.replace(task, **parts, **options)
+
+    def warn_if_optimum_is_out_of_range(self) -> None:
+        if not isinstance(self.scenario, NetworkRanges):
+            return
+        for network in self.scenario.corners():
+            best = reference(network, self.actions)
+            probs = np.full(self.actions.cutoff_phase + 1, best.transmit_prob)
+            if problem := self.actions.out_of_range(float(best.threshold), probs):
+                where = f"{network.num_nodes:,} nodes at {network.mean_snr_db:g} dB"
+                warnings.warn(f"no action reaches the optimum for {where}: {problem}", stacklevel=3)
+                return
+
+
+def resolve_callable(name: str, value: Any) -> Any:
+    """A callable, given as itself or as "module:name"."""
+    if isinstance(value, str) and ":" in value:
+        try:
+            value = pkgutil.resolve_name(value)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise ValueError(f"cannot load the {name} {value!r}: {error}") from error
+    if not callable(value):
+        raise ValueError(f"{name} must be a callable or 'module:callable', got {checks.show(value)}")
+    return value
+
+
+def _options(part: Any) -> list[str]:
+    built_in = isinstance(part, NetworkRanges | SumRate | ActionMap)
+    return [item.name for item in dataclasses.fields(part)] if built_in else []
+
+
+def _take(part: Any, options: dict[str, Any]) -> Any:
+    """`part` with its options applied, which are removed from `options`."""
+    own = {name: options.pop(name) for name in _options(part) if name in options}
+    return dataclasses.replace(part, **own) if own else part
+
+
+TASKS = {
+    MAIN_TASK: Task(),
+    "SlottedAlohaPaper-v0": Task(RandomNetworks(50, 10.0), actions=ActionMap(cutoff_phase=0)),
+    "SlottedAlohaDrift-v0": Task(DriftingNetworks()),
+    "SlottedAlohaFair-v0": Task(
+        RandomNetworks(50, 20.0),
+        FairSumRate(),
+        ActionMap(cutoff_phase=4, min_backoff_ratio=1e-4),
+        slots_per_step=1000,
+    ),
+    "SlottedAlohaGroups-v0": Task(TwoGroups(), actions=ActionMap(cutoff_phase=0)),
+    "SlottedAlohaSIC-v0": Task(RandomNetworks(receiver="sic")),
+    "SlottedAlohaTraffic-v0": Task(
+        RandomNetworks(
+            num_nodes_range=(200, 1000), snr_db_range=(5, 25), load_range=(0.05, 0.3), num_bursts=2
+        ),
+        DeliveredLessDelay(),
+    ),
+}
+
+
+def make_task(task_id: str, options: Mapping[str, Any]) -> Task:
+    return TASKS[checks.choice("task", task_id, TASKS)].with_options(options)
+
+
+def register_tasks() -> None:
+    for task_id in TASKS:
+        if task_id not in gymnasium.registry:
+            gymnasium.register(
+                task_id,
+                entry_point="aloha_env.single:AlohaEnv",
+                vector_entry_point="aloha_env.vector:AlohaVectorEnv",
+                max_episode_steps=EPISODE_STEPS,
+                kwargs={"task_id": task_id},
+            )

@@ -1,0 +1,60 @@
+"""The best memoryless setting for ordered SIC, by Monte Carlo. No formula for it is known here."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from aloha_env.network import Network, bits_per_packet
+
+MAX_SIC_NODES = 10_000
+_CHUNK = 2**17
+
+
+def _limits(network: Network, prob: float, packets: float, seed: int) -> Iterator[np.ndarray]:
+    """Chunks of [slot, rank]: the highest threshold at which each packet of a sampled slot is decoded.
+
+    That is the least SINR among the packet and all stronger ones, so one sample serves every threshold.
+    """
+    rng, count = np.random.default_rng(seed), network.num_nodes
+    load = count * prob
+    width = min(count, int(load + 5 * math.sqrt(load) + 5)) if network.equal_snrs else count
+    slots = max(8, _CHUNK // width)
+    for _ in range(math.ceil(packets / (slots * width))):
+        if network.equal_snrs:
+            senders = rng.binomial(count, prob, slots)
+            sending = np.arange(max(senders.max(), 1)) < senders[:, None]
+        else:
+            sending = rng.random((slots, count)) < prob
+        powers = np.sort(network.snr * rng.standard_exponential(sending.shape) * sending, axis=1)
+        weaker = np.cumsum(powers, axis=1) - powers
+        yield np.minimum.accumulate((powers / (1 + weaker))[:, ::-1], axis=1)
+
+
+def _best_threshold(network: Network, prob: float, packets: float) -> tuple[float, float]:
+    """(sum rate, threshold) at the peak of one sample's rate."""
+    chunks = list(_limits(network, prob, packets, seed=0))
+    limits = np.sort(np.concatenate([chunk.ravel() for chunk in chunks]))
+    rates = bits_per_packet(limits) * np.arange(len(limits), 0, -1) / sum(map(len, chunks))
+    return float(rates.max()), float(limits[rates.argmax()])
+
+
+@functools.lru_cache(maxsize=256)
+def best_memoryless_sic(network: Network, packets: float = 2e7) -> tuple[float, float, float, float]:
+    """(threshold, q, throughput, standard error of the throughput).
+
+    The setting is chosen on one sample and measured on another, so the maximum adds no upward bias.
+    """
+    count = network.num_nodes
+    if count > MAX_SIC_NODES:
+        raise ValueError(f"the SIC reference is computed for at most {MAX_SIC_NODES:,} nodes, got {count:,}")
+    coarse = np.geomspace(1, 1 / count, 2 + int(2 * math.log(count)))
+    centre = max(coarse, key=lambda prob: _best_threshold(network, prob, packets / 100))
+    # The rate has one peak where everyone sends and one near a sender a slot. Both stay in the running.
+    fine = np.unique(np.minimum([1, 1 / count, *(centre * np.geomspace(1 / 1.5, 1.5, 7))], 1.0))
+    (_, threshold), prob = max((_best_threshold(network, prob, packets / 10), prob) for prob in fine)
+    decoded = np.concatenate(
+        [(chunk >= threshold).sum(axis=1) for chunk in _limits(network, prob, packets, 1)]
+    )
+    return threshold, float(prob), float(decoded.mean()), float(decoded.std() / math.sqrt(len(decoded)))

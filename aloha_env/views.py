@@ -1,0 +1,43 @@
+"""What the single, vector and Stable-Baselines3 environments all offer beside reset and step."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aloha_env import checks
+from aloha_env.engine import Engine
+from aloha_env.network import Network
+from aloha_env.observations import Feedback
+from aloha_env.tasks import Task
+
+
+class EngineView:
+    _engine: Engine
+
+    @property
+    def task(self) -> Task:
+        return self._engine.task
+
+    @property
+    def networks(self) -> list[Network]:
+        """The true network of each environment's next step. For oracles and scoring only."""
+        return [self._engine.network(index) for index in range(self._engine.count)]
+
+    def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
+        """The action that sets the linear threshold mu and q_0..q_K."""
+        return self.task.actions.encode(threshold, transmit_probs)
+
+    def decode_action(self, action: ArrayLike) -> tuple[float, np.ndarray]:
+        """The (threshold, transmit_probs) that an action sets."""
+        actions = self.task.actions
+        threshold, probs = actions.decode(actions.check(action, (actions.size,)))
+        return float(threshold), probs
+
+    def decode_observation(self, observation: ArrayLike) -> Feedback:
+        """The counts and linear powers in an observation, or in a batch of them."""
+        return self.task.observations.decode(observation)
+
+
+def check_reset_options(options: dict[str, Any] | None, allowed: tuple[str, ...] = ()) -> None:
+    checks.known_names("reset option", options or {}, allowed)

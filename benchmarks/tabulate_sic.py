@@ -1,0 +1,32 @@
+"""Recompute aloha_env/sic_reference.csv, the points behind SlottedAlohaSIC-v0's reference (3 minutes)."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from aloha_env import Network, theory
+
+TABLE = Path(__file__).parents[1] / "aloha_env" / "sic_reference.csv"
+
+
+def chebyshev_points(low: float, high: float, count: int) -> np.ndarray:
+    return low + (high - low) * (1 + np.polynomial.chebyshev.chebpts2(count)) / 2
+
+
+def main() -> None:
+    counts = np.rint(np.exp(chebyshev_points(np.log(20), np.log(200), 7))).astype(int).tolist()
+    levels = chebyshev_points(-10, 30, 15).round(2).tolist()
+    rows = []
+    for count, level in tqdm([(count, level) for count in counts for level in levels]):
+        best = theory.memoryless_optimum(Network(count, level, receiver="sic"))
+        values = (best.threshold, best.transmit_probs[0], best.sum_rate, best.sum_rate_se)
+        rows.append([count, level, *(f"{value:.6g}" for value in values)])
+    with TABLE.open("w", newline="") as file:
+        header = ["num_nodes", "snr_db", "threshold", "transmit_prob", "sum_rate", "sum_rate_se"]
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+
+
+if __name__ == "__main__":
+    main()
