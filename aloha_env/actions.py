@@ -98,12 +98,8 @@ class ActionMap:
         if outside[0]:
             problems.append(f"threshold {threshold:.4g} is outside threshold_range={self.threshold_range}")
         if outside[1]:
-            problems.append(
-                f"q_0 = {transmit_probs[0]:.4g} is under min_transmit_prob={self.min_transmit_prob:g}"
-            )
+            problems.append(f"q_0 = {transmit_probs[0]:.4g} is under min_transmit_prob={self.min_transmit_prob:g}")
         if outside[2:].any():
             ratio = math.exp(np.diff(np.log(transmit_probs)).min())
-            problems.append(
-                f"q_(i+1)/q_i = {ratio:.4g} is under min_backoff_ratio={self.min_backoff_ratio:g}"
-            )
+            problems.append(f"q_(i+1)/q_i = {ratio:.4g} is under min_backoff_ratio={self.min_backoff_ratio:g}")
         return " and ".join(problems) + "; widen that option" if problems else None

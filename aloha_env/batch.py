@@ -65,9 +65,7 @@ class Batch:
     def forget_history(self) -> None:
         """Drop what was measured so far and open a new fairness window. Phases and queues stay."""
         self.cells.nodes[["successes", "window_successes"]] = 0
-        self.cells.header[
-            ["window_slots", "window_nodes", "window_winners", "window_sum", "window_squares"]
-        ] = 0
+        self.cells.header[["window_slots", "window_nodes", "window_winners", "window_sum", "window_squares"]] = 0
         if self.queues is not None:
             self.queues.delays[:] = 0
 
@@ -102,10 +100,7 @@ def _carry_over(old: Arrays, larger: Arrays) -> Arrays:
 def _draw_activations(network: Network, rng: np.random.Generator) -> np.ndarray:
     count = network.num_nodes
     slots = np.concatenate(
-        [
-            burst.start_slot + (burst.duration_slots * rng.beta(3, 4, count)).astype(np.int64)
-            for burst in network.bursts
-        ]
+        [burst.start_slot + (burst.duration_slots * rng.beta(3, 4, count)).astype(np.int64) for burst in network.bursts]
     )
     order = np.argsort(slots, kind="stable")
     return np.column_stack([slots[order], order % count])

@@ -62,17 +62,25 @@ def numbers_within(name: str, values: Any, low: float, high: float, whole: bool 
     return array
 
 
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, got {show(value)}")
     return bool(value)
 
 
-def suggestion(word: Any, known: Iterable[Any]) -> str:
-    """The nearest valid name, if one is near, and then all of them."""
-    names = [str(name) for name in known]
-    nearest = difflib.get_close_matches(str(word), names, n=1, cutoff=0.5)
-    return (f"did you mean {nearest[0]!r}? " if nearest else "") + f"Allowed: {', '.join(names) or 'none'}"
+def nearest(word: Any, known: Iterable[Any], cutoff: float = 0.5) -> str:
+    """A question that names the nearest valid name, or "" if none is near."""
+    lowered = {str(name).lower(): name for name in known}
+    found = difflib.get_close_matches(str(word).lower(), list(lowered), 1, cutoff)
+    return f"did you mean {lowered[found[0]]!r}? " if found else ""
+
+
+def suggestion(word: Any, known: Collection[Any]) -> str:
+    return f"{nearest(word, known)}Allowed: {', '.join(map(str, known)) or 'none'}"
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
@@ -98,9 +106,7 @@ def transmit_probs(values: Any, name: str = "transmit_probs") -> np.ndarray:
     """q_0..q_K as a flat array. One number means K = 0."""
     probs = np.atleast_1d(numbers_within(name, values, LEAST_TRANSMIT_PROB, 1.0))
     if probs.ndim != 1 or not 1 <= len(probs) <= MAX_CUTOFF_PHASE + 1:
-        raise ValueError(
-            f"{name} must be a list of 1 to {MAX_CUTOFF_PHASE + 1} values, got shape {probs.shape}"
-        )
+        raise ValueError(f"{name} must be a list of 1 to {MAX_CUTOFF_PHASE + 1} values, got shape {probs.shape}")
     if (np.diff(probs) > 0).any():
         raise ValueError(f"{name} must not increase from one phase to the next, got {show(probs)}")
     return probs

@@ -32,9 +32,7 @@ class Report(NamedTuple):
 class Engine:
     """`count` environments of one task. It knows nothing of time limits or autoreset."""
 
-    def __init__(
-        self, task: Task, count: int, threads: int = 1, trace_shape: tuple[int, int] = (0, 0)
-    ) -> None:
+    def __init__(self, task: Task, count: int, threads: int = 1, trace_shape: tuple[int, int] = (0, 0)) -> None:
         self.task, self.count = task, checks.whole_number("num_envs", count, 1, checks.MAX_ENVS)
         self._threads = checks.whole_number("num_threads", threads, 1, 256)
         self.batch = Batch(self.count, task.actions.cutoff_phase + 1, task.fairness_window, trace_shape)
@@ -88,7 +86,7 @@ class Engine:
             if isinstance(drawn, Timeline):
                 self._plan_timeline(index, drawn, rngs[index])
             else:
-                self.batch.load(index, _checked(drawn), rngs[index], self._most_nodes)
+                self.batch.load(index, checked_network(drawn), rngs[index], self._most_nodes)
                 if drawn.saturated and drawn.equal_snrs:
                     plain.setdefault(drawn.receiver, []).append((index, drawn.num_nodes, drawn.snr_db))
                 else:
@@ -122,9 +120,7 @@ class Engine:
             longer[:, : stages.shape[1]] = stages
             self._episodes = self._episodes._replace(stages=longer)
         self.batch.load(index, timeline.at(0), rng, max(self._most_nodes, int(timeline.num_nodes.max())))
-        self._episodes.stages[index, :length] = self._stages(
-            timeline.receiver, timeline.num_nodes, timeline.snr_db
-        )
+        self._episodes.stages[index, :length] = self._stages(timeline.receiver, timeline.num_nodes, timeline.snr_db)
         self._episodes.progress["stages"][index] = length
 
     def _plan_network(self, index: int, network: Network) -> None:
@@ -190,25 +186,19 @@ class Engine:
             raise ValueError(f"the reward callable must return a finite number, got {checks.show(reward)}")
         return float(reward)
 
-    def rewards(
-        self, report: Report, info: dict[str, np.ndarray], playing: np.ndarray | None = None
-    ) -> np.ndarray:
+    def rewards(self, report: Report, info: dict[str, np.ndarray], playing: np.ndarray | None = None) -> np.ndarray:
         """Each environment's reward, and 0 for those that did not play."""
         playing = self._everyone if playing is None else playing
         if not getattr(self.task.reward, "vectorized", False):
             rows = enumerate(playing)
-            return np.array(
-                [self.reward(self.info_of(report, row)) if played else 0.0 for row, played in rows]
-            )
+            return np.array([self.reward(self.info_of(report, row)) if played else 0.0 for row, played in rows])
         rewards = np.asarray(self.task.reward(info), float)
         if rewards.shape != (self.count,) or not np.isfinite(rewards).all():
-            raise ValueError(
-                f"a vectorized reward must return {self.count} finite numbers, got {checks.show(rewards)}"
-            )
+            raise ValueError(f"a vectorized reward must return {self.count} finite numbers, got {checks.show(rewards)}")
         return rewards * playing
 
 
-def _checked(network: Any) -> Network:
+def checked_network(network: Any) -> Network:
     if not isinstance(network, Network):
         raise TypeError(f"a scenario must return a Network or a Timeline, got {checks.show(network)}")
     if not network.saturated and network.packet_bits is None:

@@ -39,9 +39,7 @@ class Burst:
 
     def __post_init__(self) -> None:
         for name, least in (("start_slot", 0), ("duration_slots", 1)):
-            object.__setattr__(
-                self, name, checks.whole_number(name, getattr(self, name), least, checks.MAX_SLOTS)
-            )
+            object.__setattr__(self, name, checks.whole_number(name, getattr(self, name), least, checks.MAX_SLOTS))
 
 
 @dataclass(frozen=True, init=False)
@@ -127,7 +125,7 @@ class Network:
 
 
 def _nodes(num_nodes: Any, snr_db: Any) -> tuple[int, float | tuple[float, ...]]:
-    if num_nodes is not None or not np.ndim(snr_db):
+    if num_nodes is not None or not checks.is_sequence(snr_db):
         num_nodes = checks.whole_number("num_nodes", num_nodes, 1, checks.MAX_NODES)
     if snr_db is None or isinstance(snr_db, int | float):
         return num_nodes, checks.number("snr_db", snr_db, *checks.SNR_DB_RANGE)
@@ -162,8 +160,7 @@ class Timeline:
         lengths = {len(counts), len(levels)}
         if counts.ndim > 1 or levels.ndim > 1 or 0 in lengths or len(lengths - {1}) > 1:
             raise ValueError(
-                f"num_nodes and snr_db must have one value for each step, got shapes {counts.shape} "
-                f"and {levels.shape}"
+                f"num_nodes and snr_db must have one value for each step, got shapes {counts.shape} and {levels.shape}"
             )
         counts, levels = np.broadcast_arrays(counts, levels)
         self.__dict__.update(

@@ -64,7 +64,7 @@ class NodeTask:
     @cached_property
     def network(self) -> Network:
         names = ("receiver", "arrival_rate", "arrivals", "buffer_size", "packet_bits", "bursts")
-        count = 10 if self.num_nodes is None and not np.ndim(self.snr_db) else self.num_nodes
+        count = 10 if self.num_nodes is None and not checks.is_sequence(self.snr_db) else self.num_nodes
         return Network(count, self.snr_db, **{name: getattr(self, name) for name in names})
 
     @cached_property
@@ -76,11 +76,7 @@ class NodeTask:
         """The given threshold, else the memoryless optimum's; 1 for a receiver that ignores power."""
         if self.threshold is not None:
             return float(self.threshold)
-        return (
-            1.0
-            if self.receiver == "collision"
-            else theory.memoryless_optimum(self.saturated_network).threshold
-        )
+        return 1.0 if self.receiver == "collision" else theory.memoryless_optimum(self.saturated_network).threshold
 
     @cached_property
     def reference_rate(self) -> float:
@@ -100,6 +96,8 @@ class NodeTask:
 
 class NodeEngine:
     """`count` copies of a per-node task, in lockstep. Arrays are [network, node, ...]."""
+
+    task_id = NODE_TASK
 
     def __init__(self, task: NodeTask, count: int) -> None:
         self.task, self.count = task, checks.whole_number("num_envs", count, 1, checks.MAX_ENVS)
@@ -130,9 +128,7 @@ class NodeEngine:
         self.steps += 1
         return self._advance(True, np.array(sending, bool, order="C"))
 
-    def _advance(
-        self, playing: bool, sending: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    def _advance(self, playing: bool, sending: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         cells = self._batch.cells
         views = np.zeros((*self._shape, len(NODE_COLUMNS)), np.float32)
         bits, fairness = np.zeros(self._shape), np.zeros(self.count)
@@ -145,7 +141,5 @@ class NodeEngine:
             "fairness": fairness,
             "threshold": cells.header["threshold"].copy(),
         }
-        rewards = (
-            bits if self.task.reward == "individual" else np.repeat(sum_rate[:, None], self._shape[1], axis=1)
-        )
+        rewards = bits if self.task.reward == "individual" else np.repeat(sum_rate[:, None], self._shape[1], axis=1)
         return np.take(views, self._shown, axis=-1), rewards, info

@@ -18,6 +18,8 @@ class AlohaParallelEnv(ParallelEnv):
 
     metadata = {"name": NODE_TASK, "render_modes": [], "is_parallelizable": True}  # noqa: RUF012
 
+    task_id = NODE_TASK
+
     def __init__(self, render_mode: None = None, **options: Any) -> None:
         self.render_mode = checks.choice("render_mode", render_mode, (None,))
         self.task = NodeTask.from_options(options)
@@ -51,9 +53,7 @@ class AlohaParallelEnv(ParallelEnv):
             )
         for agent, action in actions.items():
             if np.ndim(action) or action not in (0, 1):
-                raise ValueError(
-                    f"the action of {agent} must be 0 (wait) or 1 (send), got {checks.show(action)}"
-                )
+                raise ValueError(f"the action of {agent} must be 0 (wait) or 1 (send), got {checks.show(action)}")
         observations, rewards, info = self._engine.step([[bool(actions[agent]) for agent in self.agents]])
         truncated = self._engine.steps == self.task.max_episode_steps
         if truncated:

@@ -12,7 +12,7 @@ from aloha_env.actions import ActionMap
 from aloha_env.network import Network, bits_per_packet, from_db
 from aloha_env.theory.theorems import theorem_3
 
-_SIC_NODES, _SIC_SNR_DB, _SIC_DEGREES = (20, 200), (-10.0, 30.0), (4, 10)
+SIC_NODES, SIC_SNR_DB, _SIC_DEGREES = (20, 200), (-10.0, 30.0), (4, 10)
 
 
 class Reference(NamedTuple):
@@ -23,9 +23,7 @@ class Reference(NamedTuple):
     sum_rate: np.ndarray
 
 
-def equal_snr_references(
-    receiver: str, counts: np.ndarray, levels: np.ndarray, actions: ActionMap
-) -> Reference:
+def equal_snr_references(receiver: str, counts: np.ndarray, levels: np.ndarray, actions: ActionMap) -> Reference:
     """References of saturated networks with `counts` nodes at `levels` dB."""
     if receiver == "capture":
         threshold, sum_rate = theorem_3(counts, from_db(levels))
@@ -35,7 +33,8 @@ def equal_snr_references(
         threshold = np.full(len(counts), actions.threshold_range[1])
         return Reference(threshold, 1 / counts, (1 - 1 / counts) ** (counts - 1) * bits_per_packet(threshold))
     points = _unit_square(counts, levels)
-    values = np.exp(chebyshev.chebvander2d(*np.clip(points, -1, 1), _SIC_DEGREES) @ _sic_fit())
+    # A matrix product would round differently for different numbers of networks.
+    values = np.exp((chebyshev.chebvander2d(*np.clip(points, -1, 1), _SIC_DEGREES)[..., None] * _sic_fit()).sum(axis=1))
     for index in np.flatnonzero(np.abs(points).max(axis=0) > 1 + 1e-9):
         values[index] = _searched(Network(int(counts[index]), float(levels[index]), receiver="sic"))
     return Reference(*values.T)
@@ -46,9 +45,7 @@ def reference(network: Network, actions: ActionMap) -> Reference:
     if not network.equal_snrs and network.receiver != "collision":
         return Reference(*_searched(network))
     counts, levels = np.array([network.num_nodes]), np.array([network.mean_snr_db])
-    return Reference(
-        *(values[0] for values in equal_snr_references(network.receiver, counts, levels, actions))
-    )
+    return Reference(*(values[0] for values in equal_snr_references(network.receiver, counts, levels, actions)))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -58,13 +55,9 @@ def _searched(network: Network) -> np.ndarray:
 
 
 def _unit_square(counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    (fewest, most), (weakest, strongest) = _SIC_NODES, _SIC_SNR_DB
+    (fewest, most), (weakest, strongest) = SIC_NODES, SIC_SNR_DB
     return (
-        2
-        * np.array(
-            [np.log(counts / fewest) / np.log(most / fewest), (levels - weakest) / (strongest - weakest)]
-        )
-        - 1
+        2 * np.array([np.log(counts / fewest) / np.log(most / fewest), (levels - weakest) / (strongest - weakest)]) - 1
     )
 
 

@@ -83,18 +83,13 @@ class Viewer:
         count = self._info["num_nodes"]
         slots.imshow(_COLOURS[self._marks.T[:count]], aspect="auto", interpolation="nearest")
         slots.set(xlabel="slot", ylabel="node" if count <= _NODES_SHOWN else f"first {_NODES_SHOWN} nodes")
-        legend = [
-            Patch(color=_COLOURS[mark] / 255, label=name)
-            for mark, name in ((2, "decoded"), (1, "sent, lost"))
-        ]
+        legend = [Patch(color=_COLOURS[mark] / 255, label=name) for mark, name in ((2, "decoded"), (1, "sent, lost"))]
         slots.legend(handles=legend, ncols=2, loc="lower right", bbox_to_anchor=(1.01, 0.97), frameon=False)
         steps, achieved, optimal = np.array(self._rates).reshape(-1, 3).T
         rates.plot(steps, optimal, "k--", label="optimum" if "backlog" not in self._info else "offered")
         rates.plot(steps, achieved, ".-", color=_COLOURS[2] / 255, label="achieved")
         last = max(self._step, 30)
-        top = 1.35 * max(
-            self._info["optimal_sum_rate"], optimal.max(initial=1e-9), achieved.max(initial=0) / 1.3
-        )
+        top = 1.35 * max(self._info["optimal_sum_rate"], optimal.max(initial=1e-9), achieved.max(initial=0) / 1.3)
         rates.set(xlabel="step", ylabel="bit/s/Hz", xlim=(max(0, last - _STEPS_SHOWN), last), ylim=(0, top))
         rates.legend(ncols=2, loc="lower right", frameon=False)
         canvas.draw()

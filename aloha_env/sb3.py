@@ -15,7 +15,30 @@ from aloha_env.views import EngineView, check_reset_options
 __all__ = ["AlohaVecEnv"]
 
 
-class AlohaVecEnv(EngineView, VecEnv):
+class FrozenVecEnv(VecEnv):
+    """The plumbing of a VecEnv that has no separate environments inside it, and whose task is fixed."""
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(f"cannot set {attr_name!r}: a task is frozen, so give options when you make it")
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        checks.choice("method", method_name, ("encode_action", "decode_action", "decode_observation"))
+        return [getattr(self, method_name)(*args, **kwargs) for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+class AlohaVecEnv(EngineView, FrozenVecEnv):
     """`num_envs` environments of one task, with the results of `DummyVecEnv`.
 
     Takes the options of `gymnasium.make_vec`.
@@ -26,9 +49,7 @@ class AlohaVecEnv(EngineView, VecEnv):
             num_envs, task_id.removeprefix("aloha_env:"), autoreset_mode=AutoresetMode.DISABLED, **options
         )
         self._engine = self._envs._engine
-        super().__init__(
-            self._envs.num_envs, self._envs.single_observation_space, self._envs.single_action_space
-        )
+        super().__init__(self._envs.num_envs, self._envs.single_observation_space, self._envs.single_action_space)
 
     def reset(self) -> np.ndarray:
         for options in self._options:
@@ -37,9 +58,6 @@ class AlohaVecEnv(EngineView, VecEnv):
         self._reset_seeds()
         self.reset_infos = _split(info)
         return observations
-
-    def step_async(self, actions: np.ndarray) -> None:
-        self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, ended, info = self._envs.step(self._actions)
@@ -53,26 +71,10 @@ class AlohaVecEnv(EngineView, VecEnv):
                 self.reset_infos[index] = reset_infos[index]
         return observations, rewards.astype(np.float32), ended, infos
 
-    def close(self) -> None:
-        self._envs.close()
-
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        owner = {"action_space": "single_action_space", "observation_space": "single_observation_space"}
-        return [getattr(self._envs, owner.get(attr_name, attr_name)) for _ in self._get_indices(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(f"cannot set {attr_name!r}: a task is frozen, so pass options to AlohaVecEnv")
-
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
-        checks.choice("method", method_name, ("encode_action", "decode_action", "decode_observation"))
-        return [getattr(self, method_name)(*args, **kwargs) for _ in self._get_indices(indices)]
-
-    def env_is_wrapped(
-        self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None
-    ) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        if attr_name in ("render_mode", "max_episode_steps"):
+            return [getattr(self._envs, attr_name) for _ in self._get_indices(indices)]
+        return super().get_attr(attr_name, indices)
 
 
 def _split(info: dict[str, np.ndarray]) -> list[dict[str, Any]]:

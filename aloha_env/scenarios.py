@@ -26,12 +26,10 @@ class NetworkRanges:
 
     def __post_init__(self) -> None:
         self.__dict__.update(
-            num_nodes_range=checks.interval(
-                "num_nodes_range", self.num_nodes_range, 1, checks.MAX_NODES, True
-            ),
+            num_nodes_range=checks.interval("num_nodes_range", self.num_nodes_range, 1, checks.MAX_NODES, True),
             snr_db_range=checks.interval("snr_db_range", self.snr_db_range, *checks.SNR_DB_RANGE),
         )
-        per_node = np.ndim(self.snr_db) > 0  # type: ignore[arg-type]
+        per_node = checks.is_sequence(self.snr_db)
         sample = Network(
             1 if self.num_nodes is None and not per_node else self.num_nodes,
             0.0 if self.snr_db is None else self.snr_db,
@@ -87,9 +85,7 @@ class RandomNetworks(NetworkRanges):
         ):
             self.__dict__[name] = checks.whole_number(name, getattr(self, name), low, high)
         if self.num_bursts and not self.queued:
-            raise ValueError(
-                f"num_bursts={self.num_bursts} needs queues: give an arrival_rate, which may be 0"
-            )
+            raise ValueError(f"num_bursts={self.num_bursts} needs queues: give an arrival_rate, which may be 0")
         Network(1, 0.0, arrival_rate=self.arrival_rate or 0.0, **self._queue_options)
 
     @property
@@ -137,9 +133,7 @@ class DriftingNetworks(NetworkRanges):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.snr_db, tuple):
-            raise ValueError(
-                f"a drifting network needs one snr_db for all nodes, got {len(self.snr_db)} values"
-            )
+            raise ValueError(f"a drifting network needs one snr_db for all nodes, got {len(self.snr_db)} values")
         for name, low, high in (
             ("nodes_drift", 0, 10),
             ("snr_drift_db", 0, 100),
@@ -157,9 +151,7 @@ class DriftingNetworks(NetworkRanges):
     def __call__(self, rng: np.random.Generator) -> Timeline:
         count, level = self._draw(rng)
         log_range = tuple(map(math.log, self.num_nodes_range))
-        log_counts = self._walk(
-            rng, math.log(count), log_range, self.nodes_drift, math.log(self.nodes_jump_factor)
-        )
+        log_counts = self._walk(rng, math.log(count), log_range, self.nodes_drift, math.log(self.nodes_jump_factor))
         levels = self._walk(rng, level, self.snr_db_range, self.snr_drift_db, self.snr_jump_db)
         return Timeline(np.rint(np.exp(log_counts)), levels, receiver=self.receiver)
 
@@ -188,9 +180,7 @@ class TwoGroups(NetworkRanges):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.__dict__["snr_ratio_db_range"] = checks.interval(
-            "snr_ratio_db_range", self.snr_ratio_db_range, 0, 100
-        )
+        self.__dict__["snr_ratio_db_range"] = checks.interval("snr_ratio_db_range", self.snr_ratio_db_range, 0, 100)
         if self.snr_ratio_db is not None:
             checks.number("snr_ratio_db", self.snr_ratio_db, 0, 100)
 
@@ -198,9 +188,7 @@ class TwoGroups(NetworkRanges):
         count, level = self._draw(rng)
         drawn_ratio_db = rng.uniform(*self.snr_ratio_db_range)
         if not isinstance(level, tuple):
-            level = two_group_levels(
-                count, level, drawn_ratio_db if self.snr_ratio_db is None else self.snr_ratio_db
-            )
+            level = two_group_levels(count, level, drawn_ratio_db if self.snr_ratio_db is None else self.snr_ratio_db)
         return Network(count, level, receiver=self.receiver)
 
 

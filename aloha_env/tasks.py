@@ -25,7 +25,7 @@ EPISODE_STEPS = 100
 
 @dataclass(frozen=True)
 class Task:
-    """What an environment does. Every field, and every field of its built-in parts, is an option."""
+    """What an environment does. Its fields, and those of its built-in parts, are its options."""
 
     scenario: Scenario = field(default_factory=RandomNetworks)
     reward: Reward = field(default_factory=SumRate)
@@ -33,6 +33,7 @@ class Task:
     slots_per_step: int = 200
     feedback: str = "power"
     fairness_window: int = FAIRNESS_WINDOW
+    task_id: str = MAIN_TASK
 
     def __post_init__(self) -> None:
         for name in ("slots_per_step", "fairness_window"):
@@ -44,24 +45,18 @@ class Task:
         return ObservationMap(self.feedback, self.actions.size, self.slots_per_step)
 
     def option_names(self) -> list[str]:
-        own = [item.name for item in dataclasses.fields(self) if item.name != "actions"]
+        own = [item.name for item in dataclasses.fields(self) if item.name not in ("actions", "task_id")]
         return sorted([*own, *_options(self.scenario), *_options(self.reward), *_options(self.actions)])
 
     def with_options(self, options: Mapping[str, Any]) -> "Task":
         options = dict(options)
-        given = {
-            name: resolve_callable(name, options.pop(name))
-            for name in ("scenario", "reward")
-            if name in options
-        }
+        given = {name: resolve_callable(name, options.pop(name)) for name in ("scenario", "reward") if name in options}
         task = dataclasses.replace(self, **given)
         for name in options:
             if name in self.option_names() and name not in task.option_names():
-                raise ValueError(
-                    f"{name} is an option of the built-in scenario or reward, which you replaced"
-                )
+                raise ValueError(f"{name} is an option of the built-in scenario or reward, which you replaced")
         checks.known_names("option", options, task.option_names())
-        if np.ndim(options.get("snr_db", 0)):
+        if checks.is_sequence(options.get("snr_db")):
             options.setdefault("num_nodes", None)  # An SNR for each node outranks the task's own n.
         parts = {name: _take(getattr(task, name), options) for name in ("scenario", "reward", "actions")}
         return dataclasses.replace(task, **parts, **options)
@@ -114,16 +109,14 @@ TASKS = {
     "SlottedAlohaGroups-v0": Task(TwoGroups(), actions=ActionMap(cutoff_phase=0)),
     "SlottedAlohaSIC-v0": Task(RandomNetworks(receiver="sic")),
     "SlottedAlohaTraffic-v0": Task(
-        RandomNetworks(
-            num_nodes_range=(200, 1000), snr_db_range=(5, 25), load_range=(0.05, 0.3), num_bursts=2
-        ),
+        RandomNetworks(num_nodes_range=(200, 1000), snr_db_range=(5, 25), load_range=(0.05, 0.3), num_bursts=2),
         DeliveredLessDelay(),
     ),
 }
 
 
 def make_task(task_id: str, options: Mapping[str, Any]) -> Task:
-    return TASKS[checks.choice("task", task_id, TASKS)].with_options(options)
+    return dataclasses.replace(TASKS[checks.choice("task", task_id, TASKS)], task_id=task_id).with_options(options)
 
 
 def register_tasks() -> None:

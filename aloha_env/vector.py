@@ -79,9 +79,7 @@ class AlohaVectorEnv(EngineView, VectorEnv):
             raise ValueError(f"seed must be one number or {self.num_envs} of them, got {len(seed)}")
         return [checks.seed(one) for one in seed]
 
-    def step(
-        self, actions: ArrayLike
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         engine = self._engine
         checked = self.task.actions.check(actions, (self.num_envs, self.task.actions.size))
         playing = None

@@ -16,6 +16,10 @@ class EngineView:
     _engine: Engine
 
     @property
+    def task_id(self) -> str:
+        return self.task.task_id
+
+    @property
     def task(self) -> Task:
         return self._engine.task
 

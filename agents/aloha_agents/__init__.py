@@ -1,0 +1,8 @@
+"""Training, stored runs, shipped agents, and the benchmark. Only training and export import torch."""
+
+from aloha_agents.benchmarking import benchmark
+from aloha_agents.evaluation import evaluate
+from aloha_agents.loading import export_sb3, load
+from aloha_agents.training import train, train_seeds
+
+__all__ = ["benchmark", "evaluate", "export_sb3", "load", "train", "train_seeds"]

@@ -63,14 +63,10 @@ def _open_slot(cell: Cell, queues: Queues | None, scratch: Scratch, view: np.nda
     if queues is not None:
         spacing = arrival_spacing(header)
         draw, _, cursor = next_pair(cell.stream, scratch.draws, cursor)
-        index, place, cursor = next_arrival(
-            cell, queues, scratch.draws, header.slot, draw * spacing, spacing, cursor
-        )
+        index, place, cursor = next_arrival(cell, queues, scratch.draws, header.slot, draw * spacing, spacing, cursor)
         while index >= 0:
             enqueue(cell, queues, index, header.slot)
-            index, place, cursor = next_arrival(
-                cell, queues, scratch.draws, header.slot, place, spacing, cursor
-            )
+            index, place, cursor = next_arrival(cell, queues, scratch.draws, header.slot, place, spacing, cursor)
     for index in range(header.num_nodes):
         node = cell.nodes[index]
         fading, _, cursor = next_pair(cell.stream, scratch.draws, cursor)

@@ -24,9 +24,7 @@ def collision_bar(alone: bool) -> tuple[float, float]:
 
 
 @inlined
-def decoding_bar(
-    receiver: int, threshold: float, alone: bool, powers: np.ndarray, count: int
-) -> tuple[float, float]:
+def decoding_bar(receiver: int, threshold: float, alone: bool, powers: np.ndarray, count: int) -> tuple[float, float]:
     """The bar of a slot. Only the collision receiver reads `alone`, and only SIC `powers[:count]`."""
     if receiver == CAPTURE:
         return threshold, threshold

@@ -51,9 +51,7 @@ _LONGEST_SEGMENT = 2**12
 
 
 @inlined
-def _book(
-    calendar: np.ndarray, horizon: int, node: Record, index: int, start: int, wait: float, fading: float
-) -> None:
+def _book(calendar: np.ndarray, horizon: int, node: Record, index: int, start: int, wait: float, fading: float) -> None:
     """Enter a transmission at start + floor(wait). All beyond the horizon share one unread entry."""
     entry = calendar[uint64(min(start + int(wait), horizon))]
     node.power = node.snr * fading
@@ -142,9 +140,7 @@ def _admit(
         if enqueue(cell, queues, index, now):
             draw, fading, cursor = next_pair(cell.stream, scratch.draws, cursor)
             enter_phase(cell.phases[0], slot)
-            _book(
-                scratch.calendar, horizon, cell.nodes[index], index, slot, draw * cell.phases[0].wait, fading
-            )
+            _book(scratch.calendar, horizon, cell.nodes[index], index, slot, draw * cell.phases[0].wait, fading)
 
 
 @helper

@@ -159,9 +159,7 @@ def allocate_scratch(nodes: int) -> Scratch:
     )
 
 
-def bytes_needed(
-    count: int, nodes: int, phases: int, buffer_size: int, activations: int, threads: int
-) -> int:
+def bytes_needed(count: int, nodes: int, phases: int, buffer_size: int, activations: int, threads: int) -> int:
     per_node = NODE.itemsize + (QUEUE.itemsize + 8 * buffer_size if buffer_size else 0)
     fixed = HEADER.itemsize + 8 * (TALLIES + STREAM_WORDS) + phases * PHASE.itemsize + 16 * activations
     scratch = longest_horizon(nodes) * PLANNED_SLOT.itemsize + nodes * (SUCCESS.itemsize + 7 * 8)

@@ -57,9 +57,7 @@ def _apply(cell: Cell, log_range: np.ndarray, action: np.ndarray) -> None:
 
 
 @inlined
-def _observe(
-    cell: Cell, stage: Record, action: np.ndarray, slots: int, feedback: int, row: np.ndarray
-) -> None:
+def _observe(cell: Cell, stage: Record, action: np.ndarray, slots: int, feedback: int, row: np.ndarray) -> None:
     tally, header = cell.tally, cell.header
     played = slots if header.slot else 0
     row[0] = tally[state.IDLE_SLOTS] / slots

@@ -59,9 +59,7 @@ def low_snr_limit() -> float:
     return math.log2(math.e) / math.e
 
 
-def fixed_q_sum_rate(
-    num_nodes: ArrayLike, snr_db: ArrayLike, threshold: ArrayLike, transmit_prob: ArrayLike
-) -> Values:
+def fixed_q_sum_rate(num_nodes: ArrayLike, snr_db: ArrayLike, threshold: ArrayLike, transmit_prob: ArrayLike) -> Values:
     """n q e^(-mu/rho - n q mu/(1+mu)) log2(1+mu), the rate without backoff (Section VI-A). snr_db may be inf."""
     senders = arguments.counts(num_nodes) * arguments.probs("transmit_prob", transmit_prob)
     return _sum_rate(senders, arguments.snrs(snr_db, infinite=True), arguments.thresholds(threshold))

@@ -75,9 +75,7 @@ def solve_switch_snrs(num_nodes: np.ndarray, snrs: np.ndarray) -> None:
 
 
 @compiled
-def solve_theorem_3(
-    num_nodes: np.ndarray, snrs: np.ndarray, thresholds: np.ndarray, sum_rates: np.ndarray
-) -> None:
+def solve_theorem_3(num_nodes: np.ndarray, snrs: np.ndarray, thresholds: np.ndarray, sum_rates: np.ndarray) -> None:
     for index in range(len(num_nodes)):
         count, snr = num_nodes[index], snrs[index]
         if snr >= _switch_snr(count):

@@ -54,7 +54,5 @@ def best_memoryless_sic(network: Network, packets: float = 2e7) -> tuple[float, 
     # The rate has one peak where everyone sends and one near a sender a slot. Both stay in the running.
     fine = np.unique(np.minimum([1, 1 / count, *(centre * np.geomspace(1 / 1.5, 1.5, 7))], 1.0))
     (_, threshold), prob = max((_best_threshold(network, prob, packets / 10), prob) for prob in fine)
-    decoded = np.concatenate(
-        [(chunk >= threshold).sum(axis=1) for chunk in _limits(network, prob, packets, 1)]
-    )
+    decoded = np.concatenate([(chunk >= threshold).sum(axis=1) for chunk in _limits(network, prob, packets, 1)])
     return threshold, float(prob), float(decoded.mean()), float(decoded.std() / math.sqrt(len(decoded)))

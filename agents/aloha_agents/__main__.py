@@ -1,0 +1,5 @@
+import sys
+
+from aloha_agents.cli import main
+
+sys.exit(main())

@@ -1,0 +1,107 @@
+"""The commands that train, judge and draw. Each takes the options that were given."""
+
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import aloha_agents
+from aloha_agents import runs
+from aloha_agents.cli import network_commands
+from aloha_baselines import storage, tables
+
+
+def _print_results(results: Mapping[str, Any], headings: tuple[str, ...] = tables.BRIEF) -> int:
+    print(tables.as_text(results, headings))
+    references = set(results["references"].values())
+    meaning = "sum rate / C (Theorem 3)" if references == {"Theorem 3"} else "sum rate / the task's reference"
+    if any(abs(row["rate_ratio"] - row["score"]["value"]) > 1e-9 for row in results["rows"]):
+        meaning += ", less the reward's penalties"
+    print(f"\nScore: {meaning}. {tables.protocol_line(results)}")
+    spread = any(row["includes_training_variance"] for row in results["rows"])
+    print(
+        "Intervals are over episodes"
+        + (", and over runs where there are several." if spread else " only, without training variance.")
+    )
+    return _flag_bugs(results)
+
+
+def _flag_bugs(results: Mapping[str, Any]) -> int:
+    flagged = list(filter(tables.exceeds_bound, results["rows"]))
+    for row in flagged:
+        print(
+            f"aloha-env: {row['policy']} exceeds the {row['bound']['name']} on {row['task']}: that is a bug",
+            file=sys.stderr,
+        )
+    return int(bool(flagged))
+
+
+def train(options: dict[str, Any]) -> int:
+    options["progress"] = not options.pop("quiet", False)
+    if "seeds" in options or "scheduler" in options:
+        options.setdefault("seeds", [options.pop("seed", 0)])
+        root = aloha_agents.train_seeds(**options)
+        finished = [
+            storage.read_json(root / f"seed-{int(seed)}" / runs.RESULTS, "results") for seed in options["seeds"]
+        ]
+        rows = [
+            results["rows"][0] | {"policy": f"seed {seed}"}
+            for seed, results in zip(options["seeds"], finished, strict=True)
+        ]
+        status = _print_results(finished[0] | {"rows": rows + finished[0]["rows"][1:]})
+        print(f"For intervals with training variance: aloha-env benchmark --policies {root} baselines")
+        return status
+    options.pop("jobs", None)
+    folder = aloha_agents.train(**options)
+    status = _print_results(storage.read_json(folder / runs.RESULTS, "results"))
+    print(f"The run is in {folder}")
+    return status
+
+
+def evaluate(options: dict[str, Any]) -> int:
+    as_json = options.pop("json", False)
+    results = aloha_agents.evaluate(**options)
+    if not as_json:
+        return _print_results(results)
+    print(storage.to_json(storage.stamped("results", results)), end="")
+    return _flag_bugs(results)
+
+
+def benchmark(options: dict[str, Any]) -> int:
+    options["progress"] = not options.pop("quiet", False)
+    folder = Path(options.setdefault("out", "results/benchmark"))
+    if "policies" in options:
+        named = {}
+        for word in options["policies"]:
+            name, _, source = ("", "", word) if Path(word).exists() else word.rpartition("=")
+            if (name or source) in named:
+                raise ValueError(f"two policies are called {name or source!r}: give them different names")
+            named[name or source] = source
+        options["policies"] = named
+    headings = ("policy", "kind", "score [95%]", "minus best baseline [95%]", "worst cell", "fairness")
+    status = _print_results(aloha_agents.benchmark(**options), headings)
+    print(f"The report is {folder / 'benchmark.html'}, beside the JSON, CSV, Markdown and LaTeX.")
+    return status
+
+
+def figures(options: dict[str, Any]) -> None:
+    from aloha_baselines.figures import FIGURES, draw_figures
+
+    out, names, quiet = options.pop("out", "figures"), options.pop("only", list(FIGURES)), options.pop("quiet", False)
+    written = draw_figures(out, names, progress=not quiet, **options)
+    print(f"Wrote {len(written)} figure(s) to {out}, each as PNG, PDF and CSV.")
+
+
+def export(options: dict[str, Any]) -> None:
+    print(f"Wrote {aloha_agents.export_sb3(options.pop('source'), options.pop('zip'), **options)}")
+
+
+HANDLERS: dict[str, Callable[[dict[str, Any]], int | None]] = {
+    "train": train,
+    "evaluate": evaluate,
+    "benchmark": benchmark,
+    "optimum": network_commands.optimum,
+    "simulate": network_commands.simulate,
+    "figures": figures,
+    "export": export,
+}

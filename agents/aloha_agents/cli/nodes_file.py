@@ -1,0 +1,141 @@
+"""One mean SNR for each node, from a CSV file as spreadsheets save it.
+
+Rows above the header and blank rows are skipped. Every other row gives a node or an error.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from aloha_agents.cli.text_files import read_text
+from aloha_env import checks
+
+_DELIMITERS = "\t;,|"
+_NO_DELIMITER = "\x1f"
+_HEADER_ROWS = 100
+_EXACT_HEADING = re.compile(r"(mean|avg|average)?(rx|received)?snr(in)?(db)?")
+_NUMBER = re.compile(r"'?([+-]?) ?((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?) ?(?:db)?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|average|avg|mean|median|mittelwert|moyenne|count)\W*", re.IGNORECASE
+)
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060")
+    | {chr(0xFF01 + code): chr(0x21 + code) for code in range(94)}  # Full-width forms.
+)
+
+
+class _Header(NamedTuple):
+    exact: bool
+    width: int
+    row: int
+    delimiter: str
+    cells: list[str]
+    columns: list[int]
+
+
+def _number(cell: str) -> float | None:
+    match = _NUMBER.fullmatch(cell)
+    return float(match[1] + match[2].replace(",", ".")) if match else None
+
+
+def _rows(path: Path, text: str, delimiter: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+    """(row number, cells up to the last one with content) of each row that is not blank."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    number = 0
+    try:
+        for number, row in enumerate(reader, start=1):
+            cells = [" ".join(cell.translate(_PLAIN).split()) for cell in row]
+            while cells and not cells[-1].strip(_DELIMITERS + " "):
+                cells.pop()
+            if cells:
+                yield number, cells
+    except csv.Error as error:
+        raise ValueError(f"{path}, row {number + 1}: a quotation mark is misplaced or not closed ({error})") from error
+
+
+def _headers(path: Path, text: str, delimiter: str) -> Iterator[_Header]:
+    """Rows that could be the header, if this is the delimiter. A title may mention the SNR too."""
+    rows = list(islice(_rows(path, text, delimiter, strict=False), _HEADER_ROWS))
+    for (number, cells), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
+        names = [re.sub(r"[\W_]", "", cell.lower()) for cell in cells]
+        exact = [column for column, name in enumerate(names) if _EXACT_HEADING.fullmatch(name)]
+        loose = [
+            column
+            for column, name in enumerate(names[: len(below)])
+            if "snr" in name and _number(below[column]) is not None
+        ]
+        if exact or loose:
+            yield _Header(bool(exact), len(cells), number, delimiter, cells, exact or loose)
+
+
+def _find_header(path: Path, text: str) -> _Header | None:
+    found = [header for delimiter in _DELIMITERS for header in _headers(path, text, delimiter)]
+    if not found:
+        return None
+    header = max(found, key=lambda header: (header.exact, header.width, -header.row))
+    names = [header.cells[column] for column in header.columns]
+    if len(names) > 1:
+        raise ValueError(f"{path}, row {header.row}: several columns could hold the SNR, {names}; keep one")
+    if re.search(r"lin(ear)?\b|dbm", names[0], re.IGNORECASE):
+        raise ValueError(f"{path}, row {header.row}: the column {names[0]!r} is not in dB, which is needed")
+    # In a file of one column, a comma can only be a decimal one.
+    return header._replace(delimiter=_NO_DELIMITER) if header.width == 1 and header.delimiter == "\t" else header
+
+
+def _level(path: Path, row: int, cell: str) -> float:
+    level = _number(cell)
+    if level is None:
+        problem = f"{cell[:40]!r} is not a number" if cell else "the SNR is missing"
+        raise ValueError(f"{path}, row {row}: {problem}; expected an SNR such as 12.5 or -3 dB")
+    return checks.number(f"{path}, row {row}: the SNR in dB", level, *checks.SNR_DB_RANGE)
+
+
+def _bare_column(path: Path, text: str) -> Iterator[float]:
+    for row, (cell, *_) in _rows(path, text, _NO_DELIMITER, strict=False):
+        if "," in cell or _number(cell) is None:
+            raise ValueError(
+                f"{path}, row {row}: {cell[:40]!r} is not one plain number, and no header names the SNR column; "
+                "head that column snr_db"
+            )
+        yield _level(path, row, cell)
+
+
+def _headed_column(path: Path, text: str, header: _Header) -> Iterator[float]:
+    (column,) = header.columns
+    # Quoted cells may be followed by spaces, which the strict reader refuses.
+    for row, cells in _rows(path, re.sub(r'" +(?=[\t;,|\n]|$)', '"', text), header.delimiter):
+        cell = cells[column] if column < len(cells) else ""
+        if row < header.row and len(cells) == header.width and _number(cell) is not None:
+            raise ValueError(
+                f"{path}, row {row}: this looks like a node, but it is above the header in row {header.row}"
+            )
+        if row <= header.row:
+            continue
+        if len(cells) > header.width:
+            raise ValueError(
+                f"{path}, row {row}: {len(cells)} cells, but the header has {header.width}; "
+                "a decimal comma needs quotes, or semicolons between cells"
+            )
+        if _SUMMARY.fullmatch(label := next(filter(None, cells))):
+            raise ValueError(f"{path}, row {row}: {label!r} looks like a summary, not a node; delete the row")
+        yield _level(path, row, cell)
+
+
+def read_nodes(path: Path) -> tuple[list[float], str]:
+    """The SNRs in dB, and in words where they were found."""
+    text = read_text(path, code_pages=True)
+    text = re.sub(r'\A"?sep=.?"?[\t;,|]*(?=\n)', "", text, flags=re.IGNORECASE)
+    header = _find_header(path, text)
+    column = _bare_column(path, text) if header is None else _headed_column(path, text, header)
+    levels = list(islice(column, checks.MAX_NODES + 1))
+    if not 1 <= len(levels) <= checks.MAX_NODES:
+        count = "more" if levels else "none"
+        raise ValueError(f"{path} must have 1 to {checks.MAX_NODES:,} rows with an SNR, but has {count}")
+    if header is None:
+        return levels, str(path)
+    return levels, f"{path}, under {header.cells[header.columns[0]]!r} in row {header.row}"

@@ -1,0 +1,184 @@
+"""Every option of every command, as data. Each is both a flag and a key of a configuration file."""
+
+from typing import Any, NamedTuple
+
+
+class Option(NamedTuple):
+    """`kind` is "number", "text", "path", "boolean" (true or false; alone means true) or "switch"."""
+
+    kind: str
+    help: str
+    count: Any = None  # argparse's nargs
+
+
+NETWORK = {
+    "num_nodes": Option("number", "the number of nodes, n"),
+    "snr_db": Option("number", "the mean received SNR in dB"),
+    "nodes": Option("path", "a CSV file with one mean SNR in dB for each node"),
+    "receiver": Option("text", "capture, collision or sic"),
+    "arrival_rate": Option("number", "packets per slot per node; saturated if left out"),
+    "arrivals": Option("text", "bernoulli or poisson"),
+    "buffer_size": Option("number", "packets that a node can queue"),
+    "packet_bits": Option("number", "the size of a queued packet, in bit/s/Hz times slots"),
+}
+_CUTOFF = {"cutoff_phase": Option("number", "the cutoff phase, K")}
+_WINDOW = {"fairness_window": Option("number", "slots in a window of the fairness index")}
+_THRESHOLD = {"threshold": Option("number", "the linear SINR threshold, mu")}
+BACKOFF = _CUTOFF | {
+    "backoff_ratio": Option("number", "q_(i+1)/q_i up to the cutoff phase (default 0.5)"),
+    "backoff": Option("number", "any shape q_i/q_0, such as 1 0.5 0.1", "+"),
+}
+TASK = {
+    **_CUTOFF,
+    "slots_per_step": Option("number", "slots in a step"),
+    "max_episode_steps": Option("number", "steps in an episode"),
+    "feedback": Option("text", "counts, power or full"),
+    **_WINDOW,
+    "threshold_range": Option("number", "the lowest and highest threshold of an action", 2),
+    "min_transmit_prob": Option("number", "the lowest q_0 of an action"),
+    "min_backoff_ratio": Option("number", "the lowest q_(i+1)/q_i of an action"),
+    "num_nodes_range": Option("number", "where n is drawn from", 2),
+    "snr_db_range": Option("number", "where the SNR is drawn from", 2),
+    "scenario": Option("text", "module:callable that draws each episode's network"),
+    "reward": Option("text", "module:callable from info to a reward"),
+    "num_threads": Option("number", "threads that share an environment step"),
+    "nodes_drift": Option("number", "Drift: standard deviation of ln n a step"),
+    "snr_drift_db": Option("number", "Drift: standard deviation of the SNR a step"),
+    "jump_prob": Option("number", "Drift: chance of a jump in a step, for each of the two"),
+    "nodes_jump_factor": Option("number", "Drift: the largest jump of n"),
+    "snr_jump_db": Option("number", "Drift: the largest jump of the SNR"),
+    "drift_steps": Option("number", "Drift: steps before the walk repeats"),
+    "fairness_floor": Option("number", "Fair: the index under which the reward falls"),
+    "snr_ratio_db": Option("number", "Groups: the strong group's SNR over the weak one's"),
+    "snr_ratio_db_range": Option("number", "Groups: where that ratio is drawn from", 2),
+    "load_range": Option("number", "Traffic: where the total arrival rate is drawn from", 2),
+    "num_bursts": Option("number", "Traffic: bursts in an episode"),
+    "burst_slots": Option("number", "Traffic: the length of a burst"),
+    "latest_burst_slot": Option("number", "Traffic: the last slot in which a burst may start"),
+    "delay_cost": Option("number", "Traffic: the charge for each queued packet and slot"),
+    "drop_cost": Option("number", "Traffic: the charge for each dropped packet"),
+    "threshold": Option("number", "Nodes: the common SINR threshold"),
+    "broadcast": Option("boolean", "Nodes: all hear whether a slot was idle, a success or a failure"),
+    "see_fading": Option("boolean", "Nodes: each sees its own fading before it decides"),
+}
+TRAINING = {
+    "algorithm": Option("text", "ppo or sac; the recipe sets it"),
+    "steps": Option("number", "environment steps in all"),
+    "num_envs": Option("number", "environments side by side"),
+    "episode_steps": Option("number", "steps in a training episode; 0 for the task's own"),
+    "rollout_steps": Option("number", "steps of each environment between updates"),
+    "batch_size": Option("number", "samples in a gradient step"),
+    "epochs": Option("number", "passes over a rollout (PPO), or gradient steps after one (SAC)"),
+    "replay_size": Option("number", "SAC: steps in the replay buffer"),
+    "learning_rate": Option("number", "at the start; it falls linearly to 0"),
+    "gamma": Option("number", "the discount for each step"),
+    "gae_lambda": Option("number", "PPO: the advantage estimator's lambda"),
+    "entropy": Option("number", "the weight of the entropy bonus"),
+    "initial_noise": Option("number", "PPO: exploration at the start, in natural-log units"),
+    "final_noise": Option("number", "PPO: the most exploration left at the end"),
+    "hidden": Option("number", "the widths of the hidden layers", "*"),
+    "activation": Option("text", "tanh or relu"),
+    "memory": Option("number", "decays of the running averages that the agent sees; none for no memory", "*"),
+    "relative": Option("boolean", "whether outputs change the recent setting instead of replacing it"),
+    "checkpoint_seconds": Option("number", "time between checkpoints"),
+}
+_JSON = {"json": Option("switch", "print JSON")}
+_QUIET = {"quiet": Option("switch", "show no progress")}
+_TASK_ID = {"task": Option("text", "a task id, such as SlottedAloha-v0")}
+_EPISODES = {"episodes": Option("number", "test episodes (default 256)")}
+_SEED = {"seed": Option("number", "the random seed (default 0)")}
+_TRUST = {"trust_pickle": Option("switch", "open a Stable-Baselines3 zip, which runs code from it")}
+_JOBS = {"jobs": Option("number", "local processes (default: all cores)")}
+_CLUSTER = _JOBS | {"scheduler": Option("text", "the address of a Dask scheduler to use instead")}
+_OVERWRITE = {"overwrite": Option("switch", "replace what is already there")}
+
+
+class Command(NamedTuple):
+    summary: str
+    groups: dict[str, dict[str, Option]]
+    positionals: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return {name: option for group in self.groups.values() for name, option in group.items()}
+
+
+_SOURCE = ("source", "a run's folder, a policy file, or the task id of a shipped agent")
+COMMANDS = {
+    "train": Command(
+        "train an agent, then judge it against the optimum",
+        {
+            "run": {
+                **_TASK_ID,
+                "recipe": Option("text", "ppo, ppo-memory or sac (default: the task's best)"),
+                "out": Option("path", "the run's folder (default runs/TASK)"),
+                **_SEED,
+                "seeds": Option("number", "train one run for each, into OUT/seed-N", "+"),
+                "resume": Option("switch", "continue from the last checkpoint"),
+                **(_OVERWRITE | _EPISODES | _CLUSTER | _QUIET),
+            },
+            "network": NETWORK,
+            "task": TASK,
+            "training": TRAINING,
+        },
+    ),
+    "evaluate": Command(
+        "judge a trained agent on unseen networks",
+        {"evaluation": _TASK_ID | _EPISODES | _TRUST | _JSON, "network": NETWORK, "task": TASK},
+        (_SOURCE,),
+    ),
+    "benchmark": Command(
+        "compare agents and baselines, and write tables and a report",
+        {
+            "benchmark": {
+                "tasks": Option("text", "task ids (default: all, or those that the policies were trained on)", "+"),
+                "policies": Option(
+                    "text", "[NAME=] shipped, baselines, a baseline, a run folder or module:callable", "+"
+                ),
+                "out": Option("path", "the folder for results (default results/benchmark)"),
+                **_EPISODES,
+                "grid_episodes": Option("number", "episodes for each point of the n x SNR grid (default 16)"),
+                **(_CLUSTER | _TRUST | _OVERWRITE | _QUIET),
+            },
+            "network": NETWORK,
+            "task": TASK,
+        },
+    ),
+    "optimum": Command(
+        "say what to set for a network, with the three yardsticks",
+        {"network": NETWORK, "backoff shape": BACKOFF, "output": _JSON},
+    ),
+    "simulate": Command(
+        "run a network at one setting, and print measured beside predicted",
+        {
+            "network": NETWORK
+            | {"burst": Option("number", "START DURATION of a 3GPP burst, in slots; more pairs may follow", "+")},
+            "setting (default: the optimum)": {
+                **_THRESHOLD,
+                "transmit_probs": Option("number", "q_0 .. q_K, or q_0 alone with a backoff shape", "+"),
+                **BACKOFF,
+            },
+            "run": {
+                "slots": Option("number", "slots to measure (default 1e6)"),
+                "warmup_slots": Option("number", "slots to play first (default: enough for the phases to settle)"),
+                **(_SEED | _WINDOW | _JSON | _QUIET),
+            },
+        },
+    ),
+    "figures": Command(
+        "redraw the paper's Figures 3-9, and two more",
+        {
+            "figures": {
+                "only": Option("text", "some of 3 4 5 6 7 8 9 approximation sic", "+"),
+                "out": Option("path", "the folder (default figures)"),
+                "slots": Option("number", "slots for each marker (default 2e6; the paper has 1e8)"),
+                **(_SEED | _JOBS | _QUIET),
+            }
+        },
+    ),
+    "export": Command(
+        "write an agent as a Stable-Baselines3 zip",
+        {"export": _OVERWRITE},
+        (_SOURCE, ("zip", "the file to write")),
+    ),
+}

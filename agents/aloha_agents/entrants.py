@@ -1,0 +1,74 @@
+"""From the ways in which a user can name a policy to entrants of the benchmark."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aloha_agents.loading import load, seed_folders
+from aloha_agents.policy import TrainedPolicy
+from aloha_baselines.cells import fingerprint
+from aloha_baselines.controller import Policy
+from aloha_baselines.episodes import Entrant
+from aloha_baselines.protocol import TASK_IDS
+from aloha_env import checks
+from aloha_env.tasks import resolve_callable
+
+
+class _RowByRow:
+    """A plain function from one observation to one action, as a policy."""
+
+    def __init__(self, function: Callable[[np.ndarray], Any]) -> None:
+        self._function = function
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]:
+        return np.array([self._function(row) for row in observation]), state
+
+
+def _from_factory(factory: Callable[[Any], Any], env: Any) -> Policy:
+    made = factory(env)
+    if hasattr(made, "predict"):
+        return made
+    if callable(made):
+        return _RowByRow(made)
+    raise ValueError(
+        "a policy callable is given the environment's view and must return an object with predict, "
+        f"or a function from an observation to an action; got {checks.show(made)}"
+    )
+
+
+def _same(policy: Policy, env: Any) -> Policy:
+    return policy
+
+
+def object_entrant(policy: Any) -> Entrant:
+    """An entrant from a trained policy, any object with `predict`, or a factory."""
+    if isinstance(policy, TrainedPolicy):
+        return policy.entrant()
+    if hasattr(policy, "predict") and not isinstance(policy, type):
+        return Entrant(functools.partial(_same, policy), "user", fingerprint=fingerprint(policy))
+    if not callable(policy):
+        raise ValueError(f"a policy must be a name, a path, a callable or have predict, got {checks.show(policy)}")
+    kind = "oracle" if getattr(policy, "oracle", False) else "user"
+    return Entrant(functools.partial(_from_factory, policy), kind, fingerprint=fingerprint(policy))
+
+
+def open_policies(source: Any, trust_pickle: bool, known_names: list[str]) -> list[Any]:
+    """The policies that `source` stands for: several for a list or a folder of seeds, and else one."""
+    if isinstance(source, list | tuple) and source:
+        return [policy for part in source for policy in open_policies(part, trust_pickle, known_names)]
+    if not isinstance(source, str | os.PathLike):
+        return [source]
+    name, path = os.fspath(source), Path(source)
+    if name in TASK_IDS or path.exists():
+        return [load(part, trust_pickle=trust_pickle) for part in seed_folders(path) or [source]]
+    if ":" in name:
+        return [resolve_callable("policy", name)]
+    raise ValueError(
+        f"the policy {name!r} is no run folder, module:callable or known name: {checks.suggestion(name, known_names)}"
+    )

@@ -1,0 +1,39 @@
+"""One policy beside the main baselines, on unseen networks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aloha_agents.entrants import object_entrant
+from aloha_agents.loading import Source, load
+from aloha_agents.policy import TrainedPolicy
+from aloha_agents.runs import stored_options
+from aloha_baselines import protocol
+from aloha_baselines.catalogue import baselines
+from aloha_baselines.comparison import Contest, compare
+from aloha_env.tasks import MAIN_TASK
+
+_COMPANIONS = ("estimator", "aloha-q", "fixed", "random")
+
+
+def evaluate(
+    source: Source,
+    *,
+    task: str | None = None,
+    episodes: int = protocol.TEST_EPISODES,
+    trust_pickle: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Results, as from `benchmark`, for what `load` opens. Task and options default to those of its training."""
+    policy = load(source, trust_pickle=trust_pickle)
+    if isinstance(policy, TrainedPolicy):
+        task = task or policy.about["task"]
+        options = stored_options(policy.about["task"], policy.about["options"], options)
+    return evaluate_trained(policy, protocol.check_task(task or MAIN_TASK), options, episodes)
+
+
+def evaluate_trained(policy: Any, task_id: str, options: Mapping[str, Any], episodes: int) -> dict[str, Any]:
+    found = baselines(task_id, options)
+    oracle = [name for name, baseline in found.items() if baseline.kind == "oracle"][:1]
+    companions = {name: [found[name].entrant()] for name in (*oracle, *_COMPANIONS) if name in found}
+    contest = Contest(task_id, options, {"learned": [object_entrant(policy)], **companions})
+    return compare([contest], episodes, grid_episodes=0)

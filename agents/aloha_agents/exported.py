@@ -1,0 +1,74 @@
+"""Stable-Baselines3 policies that carry our features. Exported zips refer to these classes by name."""
+
+import io
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.sac.policies import SACPolicy
+
+from aloha_agents import learner
+from aloha_agents.features import Features, NodeFeatures, make_features
+from aloha_agents.policy import FeatureController, TrainedPolicy, describe_view, view_from
+from aloha_agents.recipes import Recipe
+from aloha_baselines.controller import State
+
+
+class _Driver(FeatureController):
+    def __init__(self, features: Features, network: Callable[..., tuple[np.ndarray, Any]]) -> None:
+        super().__init__(features)
+        self._network = network
+
+    def outputs(self, seen: np.ndarray, deterministic: bool) -> np.ndarray:
+        return self._network(seen, deterministic=deterministic and not isinstance(self.features, NodeFeatures))[0]
+
+
+class _WithFeatures:
+    """`predict` takes the environment's observations, or features as any Stable-Baselines3 policy does."""
+
+    def __init__(self, *args: Any, aloha: Mapping[str, Any], **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._features = make_features(view_from(aloha["view"]), tuple(aloha["memory"]), aloha["relative"])
+
+    def predict(
+        self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        network = super().predict  # type: ignore[misc]
+        if np.shape(observation)[-1] == self._features.size:
+            return network(observation, state, episode_start, deterministic)
+        return _Driver(self._features, network).predict(observation, state, episode_start, deterministic)
+
+
+class ExportedPPOPolicy(_WithFeatures, ActorCriticPolicy):
+    pass
+
+
+class ExportedSACPolicy(_WithFeatures, SACPolicy):
+    pass
+
+
+class _Spaces(gymnasium.Env):
+    """Stands in for an environment while a model is built."""
+
+    def __init__(self, features: Features) -> None:
+        self.observation_space, self.action_space = features.space(), features.output_space()
+
+
+def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -> bytes:
+    """The zip's bytes. Without a checkpoint the critic is untrained."""
+    recipe = Recipe(**policy.about["recipe"])
+    venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
+    aloha = {"view": describe_view(policy.view), "memory": recipe.memory, "relative": recipe.relative}
+    policy_class = ExportedSACPolicy if recipe.algorithm == "sac" else ExportedPPOPolicy
+    model = learner.make_model(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
+    if checkpoint is not None:
+        learner.restore_learner(model, checkpoint)
+    for name, tensor in learner.actor_tensors(model).items():
+        tensor.data.copy_(torch.tensor(policy.arrays[name]))
+    buffer = io.BytesIO()
+    model.save(buffer)
+    return buffer.getvalue()

@@ -1,0 +1,150 @@
+"""What an agent's network sees, and how its output becomes an action. Training and `predict` share this.
+
+Features are rescaled observations and their running averages. They estimate neither n nor the SNR, and
+use no result of the theory.
+"""
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+
+from aloha_baselines.controller import NodeView, PublicView, State
+
+_FEATURE_LIMIT = 100.0
+_MILD_RATIO = 0.5**0.5
+_SETTING_UNIT = 3.0
+_AGE_STEPS = 32
+
+
+def _update_traces(traces: np.ndarray, decays: np.ndarray, values: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Exponential averages [row, decay, value] that weigh their first samples equally."""
+    weight = np.maximum(1 - decays, 1 / np.maximum(count, 1)[:, None])
+    return traces + weight[..., None] * (values[:, None] - traces)
+
+
+class SettingFeatures:
+    """For the tasks in which an agent picks mu and q.
+
+    Outputs are the logarithms of mu, q_K and the backoff ratios. Most nodes wait in phase K, so q_K sets the
+    load whatever the ratios are, and the corner where everyone sends takes one output instead of K + 1.
+
+    Args:
+        memory: the decay, for each step, of each running average.
+        relative: whether outputs change mu and q_K from their recent values, or set them outright.
+    """
+
+    def __init__(self, view: PublicView, memory: tuple[float, ...], relative: bool) -> None:
+        self.view, self._decays, self._relative = view, np.array(memory), relative
+        self.observation_size = view.observations.size
+        self._low, self._high = view.actions.log_range
+        self._half_width = (self._high - self._low) / 2
+        # An output of 0 asks for a mild backoff. The middle of a wide range would silence nodes for good.
+        self._neutral = np.r_[self._high[:2] - self._half_width[:2], np.maximum(self._low[2:], np.log(_MILD_RATIO))]
+        # A narrow range, such as the main task's backoff ratios, is spread over a unit of output each way.
+        self._output_scale = np.minimum(self._half_width, 1.0)
+        self._measured = self._measure(np.zeros((1, self.observation_size)))[0].shape[1]
+        self.size = self.observe(np.zeros((1, self.observation_size)), self.initial_state(1))[0].shape[1]
+
+    def space(self) -> Box:
+        return Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)
+
+    def output_space(self) -> Space:
+        reach = np.clip(1.5 * self._half_width, 1.5, None).astype(np.float32)
+        return Box(-reach, reach, dtype=np.float32)
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return ~self.view.observations.decode(observations).started
+
+    def initial_state(self, rows: int) -> State:
+        if not len(self._decays):
+            return ()
+        return np.zeros(rows), np.zeros((rows, len(self._decays), self._measured))
+
+    def _measure(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The setting in force, then measurements and their ratios on log scales; and which rows have any."""
+        layout = self.view.observations
+        feedback, slots = layout.decode(observations), layout.slots_per_step
+        threshold, probs = self.view.actions.decode(feedback.action)
+        log_last_prob = np.log(np.maximum(probs[:, -1], 1e-15))
+        idle, failed = (feedback.idle_slots + 0.5) / (slots + 1), (feedback.failed_slots + 0.5) / (slots + 1)
+        packets = np.maximum(feedback.decoded_packets, 0.5) / slots
+        columns = [np.log(-np.log(idle)), 2 * failed - 1, np.log(packets) / 2, np.log(packets * np.log1p(threshold))]
+        if feedback.power is not None and feedback.decoded_power is not None:
+            # No decoded packet is weaker than the threshold, which so stands in when there is none.
+            decoded_power = np.maximum(feedback.decoded_power, threshold)
+            power = np.maximum(feedback.power, 1e-3)
+            columns += [
+                np.log(decoded_power) / 3,
+                np.log(decoded_power / threshold) / 2,
+                np.log(power / decoded_power) / 2,
+                np.log(power / decoded_power * threshold / (1 + threshold)),
+                np.log(power / decoded_power) - log_last_prob - 4,
+            ]
+        truth = 2 * observations[:, layout.action_columns.stop :]
+        setting = (np.column_stack([np.log(threshold), log_last_prob]) - self._neutral[:2]) / _SETTING_UNIT
+        measured = np.column_stack([setting, feedback.action[:, 2:], *columns, truth])
+        return measured * feedback.started[:, None], feedback.started
+
+    def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
+        """Features [row, size] and the state after these observations."""
+        measured, started = self._measure(observations)
+        parts = [measured, 2.0 * ~started[:, None]]
+        if len(self._decays):
+            count = state[0] + started
+            # The first step is played blind, so the averages start again with the second.
+            traces = _update_traces(state[1], self._decays, measured, count - 1)
+            changes = 2 * (measured[:, None] - traces)
+            parts += [changes.reshape(len(measured), -1), 2 / np.maximum(count, 1)[:, None]]
+            state = count, traces
+        return np.clip(np.hstack(parts), -_FEATURE_LIMIT, _FEATURE_LIMIT).astype(np.float32), state
+
+    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        """The environment's actions, given the state that `observe` returned."""
+        logs = self._neutral + outputs * self._output_scale
+        if self._relative:
+            recent = state[1][:, 0] if state else self._measure(observations)[0]
+            logs[:, :2] += _SETTING_UNIT * recent[:, :2]
+        logs = np.clip(logs, self._low, self._high)
+        # From q_K back to q_0, each q is the next one over its ratio, up to 1.
+        log_probs = np.cumsum(np.column_stack([logs[:, 1], -logs[:, :1:-1]]), axis=1)[:, ::-1]
+        return self.view.actions.nearest(np.exp(logs[:, 0]), np.exp(np.minimum(log_probs, 0)))
+
+
+class NodeFeatures:
+    """For the per-node task: the observation, its running averages, and the age as a one-hot code."""
+
+    def __init__(self, view: NodeView, memory: tuple[float, ...]) -> None:
+        self.view, self._decays = view, np.array(memory)
+        self.observation_size = len(view.columns)
+        self._age = view.columns.index("age")
+        self.size = self.observation_size * (1 + len(memory)) + _AGE_STEPS
+
+    def space(self) -> Box:
+        return Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)
+
+    def output_space(self) -> Space:
+        return Discrete(2)
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return observations[:, self._age] == 0
+
+    def initial_state(self, rows: int) -> State:
+        return (np.zeros((rows, len(self._decays), self.observation_size)),) if len(self._decays) else ()
+
+    def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
+        rows = len(observations)
+        age = np.rint(10.0 ** observations[:, self._age] - 1)
+        parts = [observations, age[:, None] == np.arange(_AGE_STEPS)]
+        if state:
+            state = (_update_traces(state[0], self._decays, observations, np.full(rows, np.inf)),)
+            parts.append(state[0].reshape(rows, -1))
+        return np.concatenate(parts, axis=1, dtype=np.float32), state
+
+    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        return outputs
+
+
+Features = SettingFeatures | NodeFeatures
+
+
+def make_features(view: PublicView | NodeView, memory: tuple[float, ...], relative: bool) -> Features:
+    return NodeFeatures(view, memory) if isinstance(view, NodeView) else SettingFeatures(view, memory, relative)

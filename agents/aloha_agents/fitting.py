@@ -1,0 +1,107 @@
+"""The training loop: Stable-Baselines3's `learn`, with progress, validation and checkpoints."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from aloha_agents import learner, runs
+from aloha_agents.policy import TrainedPolicy
+from aloha_baselines import protocol, storage
+from aloha_baselines.comparison import versions
+from aloha_baselines.episodes import mean_score
+
+_CURVE_POINTS, _CURVE_EPISODES = 20, 32
+
+
+class Trainer(BaseCallback):
+    """Acts between updates, when the learner's state is whole."""
+
+    def __init__(self, plan: runs.Plan) -> None:
+        super().__init__()
+        self._plan = plan
+        self._venv, self._view = learner.training_env(plan.task, plan.options, plan.recipe)
+        self._model = learner.make_model(plan.recipe, self._venv, plan.seed)
+        self._curve: list[dict[str, Any]] = []
+        self._resumed_at: list[int] = []
+
+    def restore(self, path: Path) -> None:
+        header, arrays = storage.read_archive(path, "checkpoint")
+        try:
+            if header["plan"] != self._plan.describe():
+                raise ValueError(f"it belongs to another run than {runs.CONFIG} describes")
+            learner.restore_learner(self._model, arrays)
+            self._model.num_timesteps, self._curve = int(header["steps"]), header["curve"]
+            self._resumed_at = header["resumed_at"]
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from error
+        if self._model.num_timesteps < self._plan.recipe.steps:
+            self._resumed_at.append(self._model.num_timesteps)
+
+    def fit(self, folder: Path, progress: bool) -> TrainedPolicy:
+        model, total, done = self._model, self._plan.recipe.steps, self._model.num_timesteps
+        self._folder, self._saved_at = folder, time.monotonic()
+        if done >= total:
+            return self._policy()
+        self._venv.seed(protocol.training_env_seed(self._plan.seed, done))
+        logger = configure(str(folder / runs.TENSORBOARD), ["tensorboard"])
+        model.set_logger(logger)
+        # One thread is fastest for networks this small, and lets runs go side by side.
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        self._bar = tqdm(total=total, initial=done, unit="step", unit_scale=True, disable=not progress, mininterval=1)
+        try:
+            with threadpool_limits(1):
+                learner.learn(model, total - done, self)
+                self._validate()
+            self._save()
+        finally:
+            self._bar.close()
+            torch.set_num_threads(threads)
+            logger.close()
+        return self._policy()
+
+    def _policy(self) -> TrainedPolicy:
+        about = self._plan.describe() | {
+            "command": self._plan.command(),
+            "versions": versions(),
+            "steps": self._model.num_timesteps,
+            "resumed_at": self._resumed_at,
+            "curve": self._curve,
+        }
+        return TrainedPolicy(self._view, about, learner.actor_arrays(self._model))
+
+    def _on_step(self) -> bool:
+        self._bar.update(min(self._model.num_timesteps, self._plan.recipe.steps) - self._bar.n)
+        return True
+
+    def _on_rollout_start(self) -> None:
+        recipe = self._plan.recipe
+        learner.limit_noise(self._model, recipe)
+        if not self._curve or self._model.num_timesteps >= self._curve[-1]["steps"] + recipe.steps / _CURVE_POINTS:
+            self._validate()
+        if time.monotonic() - self._saved_at >= recipe.checkpoint_seconds:
+            self._save()
+
+    def _validate(self) -> None:
+        seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, _CURVE_EPISODES)
+        score = mean_score(self._plan.task, self._plan.options, self._policy().entrant(), seeds)
+        self._curve.append({"steps": self._model.num_timesteps, "score": score})
+        self._model.logger.record("validation/score", score)
+        self._model.logger.dump(self._model.num_timesteps)
+        self._bar.set_postfix_str(f"score {score:.3f}", refresh=False)
+
+    def _save(self) -> None:
+        header = {
+            "plan": self._plan.describe(),
+            "steps": self._model.num_timesteps,
+            "curve": self._curve,
+            "resumed_at": self._resumed_at,
+        }
+        storage.write_archive(self._folder / runs.CHECKPOINT, "checkpoint", header, learner.learner_arrays(self._model))
+        self._saved_at = time.monotonic()

@@ -1,0 +1,86 @@
+"""Opening a shipped agent, a run, or a foreign Stable-Baselines3 zip; and exporting ours to such a zip."""
+
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from aloha_agents import runs
+from aloha_agents.policy import TrainedPolicy, read_policy
+from aloha_baselines import storage
+from aloha_baselines.protocol import TASK_IDS
+from aloha_env import checks
+
+SHIPPED = Path(__file__).with_name("shipped")
+Source = str | os.PathLike[str]
+
+
+def load(source: Source, *, trust_pickle: bool = False) -> Any:
+    """A policy with `predict`: the agent shipped for a task id, or the one in a run's folder or policy file.
+
+    Our own files hold arrays and JSON only. A Stable-Baselines3 .zip runs the code pickled in it, so it
+    opens only with `trust_pickle=True`.
+    """
+    name = os.fspath(source).removeprefix("aloha_env:")
+    if isinstance(source, str) and name in TASK_IDS:
+        return read_policy(SHIPPED / f"{name}.npz")
+    path = Path(source)
+    if not path.exists():
+        raise FileNotFoundError(
+            f"{name!r} is no run folder, file or shipped agent: {checks.suggestion(name, TASK_IDS)}"
+        )
+    if path.is_file():
+        return _load_zip(path, trust_pickle) if path.suffix.lower() == ".zip" else read_policy(path)
+    if (path / runs.CONFIG).exists():
+        storage.read_json(path / runs.CONFIG, "run")
+        if not (path / runs.POLICY).exists():
+            raise FileNotFoundError(f"the run in {path} has not finished: aloha-env train --resume --out {path}")
+    elif not (path / runs.POLICY).exists():
+        inside = seed_folders(path)
+        raise FileNotFoundError(f"{path} holds no run" + (f" itself; try {inside[0]}" if inside else ""))
+    return read_policy(path / runs.POLICY)
+
+
+def seed_folders(root: Path) -> list[Path]:
+    """The runs that `train_seeds` put in `root`."""
+    return sorted(folder for folder in root.glob("seed-*") if runs.holds_run(folder))
+
+
+def _load_zip(path: Path, trust_pickle: bool) -> Any:
+    if not trust_pickle:
+        raise ValueError(
+            f"{path} is a Stable-Baselines3 zip, and opening one runs code from it. "
+            "If you trust it, pass --trust-pickle (trust_pickle=True in Python)"
+        )
+    import stable_baselines3 as sb3
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            storage.check_size(path, sum(member.file_size for member in archive.infolist()))
+            fields = json.loads(archive.read("data"))
+    except (zipfile.BadZipFile, KeyError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is truncated, or no Stable-Baselines3 model: {error}") from error
+    # A zip does not name its algorithm, but each has a field of its own.
+    telltales = {"clip_range": sb3.PPO, "target_entropy": sb3.SAC, "policy_delay": sb3.TD3, "gae_lambda": sb3.A2C}
+    for field, algorithm in telltales.items():
+        if field in fields:
+            return algorithm.load(path, device="cpu")  # type: ignore[attr-defined]
+    raise ValueError(f"{path} holds none of PPO, SAC, TD3, DDPG and A2C: load it yourself and pass the model")
+
+
+def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:
+    """Write one of our policies as a zip for `PPO.load` or `SAC.load`, whose `predict` drives a plain env."""
+    path = Path(out)
+    if path.suffix != ".zip":
+        raise ValueError(f"the exported file's name must end in .zip, got {str(path)!r}")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists: replace it with --overwrite, or choose another name")
+    policy: TrainedPolicy = load(source)
+    from aloha_agents.exported import as_zip
+
+    checkpoint = Path(source) / runs.CHECKPOINT
+    critic = storage.read_archive(checkpoint, "checkpoint")[1] if checkpoint.is_file() else None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    storage.write_atomically(path, as_zip(policy, critic))
+    return path

@@ -1,0 +1,163 @@
+"""Training runs from start to finish: plan, fit, save, evaluate, draw."""
+
+import dataclasses
+import os
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from aloha_agents import runs
+from aloha_agents.evaluation import evaluate_trained
+from aloha_baselines import protocol, storage
+from aloha_baselines.workers import run_jobs
+from aloha_env import checks
+
+
+def train(
+    task: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    recipe: str | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    episodes: int = protocol.TEST_EPISODES,
+    progress: bool = False,
+    **options: Any,
+) -> Path:
+    """Train an agent, evaluate it on `episodes` test episodes, and return the folder that holds the run.
+
+    Args:
+        task: SlottedAloha-v0 by default.
+        out: runs/TASK by default, with a number added if that exists.
+        recipe: "ppo", "ppo-memory" or "sac". Each task has its default.
+        seed: 0 by default.
+        resume: continue the run in `out` from its last checkpoint, with its own settings.
+        overwrite: replace the run in `out`.
+        options: task options and training options.
+    """
+    folder = runs.default_folder(task, resume or overwrite) if out is None else Path(out)
+    plan = _plan_for(folder, task, recipe, seed, resume, overwrite, episodes, options)
+    _execute(plan, folder, resume, overwrite, episodes, progress)
+    return folder
+
+
+def _plan_for(
+    folder: Path,
+    task: str | None,
+    recipe: str | None,
+    seed: int | None,
+    resume: bool,
+    overwrite: bool,
+    episodes: int,
+    options: Mapping[str, Any],
+) -> runs.Plan:
+    protocol.episode_seeds(protocol.TEST_SEEDS, episodes)
+    if resume and overwrite:
+        raise ValueError("choose one of resume and overwrite, got both")
+    if resume and (folder / runs.CONFIG).exists():
+        return runs.resumed_plan(folder, task, recipe, seed, options)
+    plan = runs.make_plan(task, recipe, seed, options)
+    if resume and runs.holds_run(folder):
+        raise ValueError(f"{folder} has no {runs.CONFIG}, so its run cannot be resumed")
+    if not overwrite:
+        runs.refuse_to_overwrite(folder)
+    return plan
+
+
+def _execute(plan: runs.Plan, folder: Path, resume: bool, overwrite: bool, episodes: int, progress: bool) -> None:
+    from aloha_agents.fitting import Trainer
+    from aloha_agents.pictures import draw_run
+
+    trainer = Trainer(plan)
+    with runs.claimed(folder):
+        if overwrite:
+            runs.clear(folder)
+        elif not resume:
+            runs.refuse_to_overwrite(folder)
+        if (folder / runs.RESULTS).exists():
+            return
+        if (folder / runs.CHECKPOINT).exists():
+            trainer.restore(folder / runs.CHECKPOINT)
+        elif resume and progress:
+            print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
+        if not (folder / runs.CONFIG).exists():
+            runs.write_config(folder, plan)
+        try:
+            policy = trainer.fit(folder, progress)
+            policy.save(folder / runs.POLICY)
+            results = evaluate_trained(policy, plan.task, plan.options, episodes)
+            draw_run(folder, policy, plan.options, results)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(f"continue with: aloha-env train --resume --out {folder}") from None
+        # Written last, so that it marks the run as finished.
+        storage.write_json(folder / runs.RESULTS, "results", results | {"learning_curve": policy.about["curve"]})
+
+
+def _execute_remotely(plan: runs.Plan, episodes: int, checkpoint: bytes | None) -> dict[str, bytes]:
+    """Train on a worker's own disk, and return the run's files by their names."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        if checkpoint is not None:
+            (folder / runs.CHECKPOINT).write_bytes(checkpoint)
+        _execute(plan, folder, True, False, episodes, False)
+        files = [file for file in folder.rglob("*") if file.is_file() and not file.name.startswith(".")]
+        return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+
+
+def train_seeds(
+    task: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    seeds: Sequence[int] = range(5),
+    recipe: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    episodes: int = protocol.TEST_EPISODES,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Path:
+    """`train` for each seed, into out/seed-N, on local cores or a Dask `scheduler`. Returns `out`.
+
+    Given to `benchmark`, that folder is one policy whose intervals include training variance.
+    """
+    root = runs.default_folder(task, resume or overwrite) if out is None else Path(out)
+    seeds = [checks.whole_number("seed", seed, 0, protocol.MAX_TRAINING_SEED) for seed in seeds]
+    if not seeds or len(set(seeds)) < len(seeds):
+        raise ValueError(f"seeds must be one or more different numbers, got {checks.show(seeds)}")
+    folders = [root / f"seed-{seed}" for seed in seeds]
+    started = [folder for folder in folders if resume and (folder / runs.CONFIG).exists()]
+    # Seeds that never started take their settings from one that did.
+    template = runs.resumed_plan(started[0], task, recipe, None, options) if started else None
+    plans = {}
+    for seed, folder in zip(seeds, folders, strict=True):
+        plan = _plan_for(folder, task, recipe, seed, resume, overwrite, episodes, options)
+        if overwrite or not (folder / runs.RESULTS).exists():
+            plans[folder] = plan if template is None or folder in started else dataclasses.replace(template, seed=seed)
+    calls: list[tuple[Any, ...]] = []
+    for folder, plan in plans.items():
+        checkpoint = folder / runs.CHECKPOINT
+        if scheduler is None:
+            calls.append((plan, folder.absolute(), resume, overwrite, episodes, False))
+        else:
+            calls.append((plan, episodes, storage.read_limited(checkpoint) if resume and checkpoint.exists() else None))
+    finished = run_jobs(_execute if scheduler is None else _execute_remotely, calls, jobs, scheduler)
+    for index, files in tqdm(finished, total=len(calls), unit="run", disable=not progress):
+        if files is not None:
+            _receive(list(plans)[index], files, overwrite)
+    return root
+
+
+def _receive(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
+    with runs.claimed(folder):
+        if overwrite:
+            runs.clear(folder)
+        (folder / runs.TENSORBOARD).mkdir(exist_ok=True)
+        for name in sorted(files, key=lambda name: (name == runs.RESULTS, name != runs.CONFIG)):
+            storage.write_atomically(folder / name, files[name])

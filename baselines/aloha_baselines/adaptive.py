@@ -1,0 +1,112 @@
+"""Classical controllers that adapt from feedback without Theorems 2-3."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aloha_baselines.controller import PublicView, SettingController, State
+from aloha_env import checks
+
+_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class PseudoBayesianSettings:
+    """`threshold` is at 10 dB, and scales with the estimated SNR to the power `snr_exponent`."""
+
+    first_nodes: float = 60.0
+    least_nodes: float = 2.0
+    gain: float = 1.0
+    load: float = 1.0
+    max_load: float = 4.0
+    threshold: float = 2.9
+    snr_exponent: float = 0.9
+    snr_memory: float = 2.0
+    anticipation: float = 0.05
+
+
+class PseudoBayesian(SettingController):
+    """Control in Rivest's manner: a Poisson belief about the contenders, whose mean sets q.
+
+    After a slot, the belief's mean moves by the expected number of senders given the outcome, less the
+    number expected beforehand. Outcomes are idle or busy, because under fading a failed slot need not be
+    a collision. Rivest's protocol has no rate to choose, so the threshold is a tuned power law of the
+    received power for each sender.
+    """
+
+    def __init__(self, view: PublicView, settings: PseudoBayesianSettings) -> None:
+        super().__init__(view)
+        self._settings = settings
+
+    def initial_state(self, rows: int) -> State:
+        """The mean number of contenders, and running sums of the power and of the senders."""
+        return np.full(rows, self._settings.first_nodes), np.full(rows, 1e-8), np.full(rows, 1e-9)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        settings, slots = self._settings, self.view.observations.slots_per_step
+        feedback = self.view.observations.decode(observations)
+        prob = self.view.actions.decode(feedback.action)[1][:, 0]
+        count, power, senders = state
+        busy = 1 - feedback.idle_slots / slots
+        # The step's slots are replayed in rounds, since their order is not fed back.
+        pace = np.minimum(settings.gain * prob * slots / _ROUNDS, 1) * feedback.started
+        for _ in range(_ROUNDS):
+            count = count * (1 + pace * (busy / -np.expm1(-count * prob) - 1))
+            count = np.clip(count, 1e-3, checks.MAX_NODES)
+        # Where every slot was busy, the belief above barely moves.
+        count = np.where(feedback.started & (busy == 1), np.maximum(count, 2 * state[0]), count)
+        # A rising count stands in for Rivest's estimate of the arrival rate.
+        expected = count + settings.anticipation * np.maximum(count - state[0], 0)
+        if feedback.power is not None:
+            keep = settings.snr_memory / (1 + settings.snr_memory)
+            power = keep * power + feedback.power * feedback.started
+            senders = keep * senders + count * prob * feedback.started
+        threshold = settings.threshold * np.clip(power / senders / 10, 1e-9, 1e9) ** min(settings.snr_exponent, 2)
+        load = np.minimum(settings.load * (1 + 1 / threshold), settings.max_load)
+        count = np.clip(count, settings.least_nodes, checks.MAX_NODES)
+        return self.geometric_action(threshold, load / np.maximum(expected, count)), (count, power, senders)
+
+
+@dataclass(frozen=True)
+class HillClimberSettings:
+    """Steps and probes are in natural-log units, and shrink by half in `patience` pairs of steps."""
+
+    first_threshold: float = 0.3
+    first_prob: float = 0.04
+    backoff_ratio: float = 0.9
+    probe: float = 0.3
+    step: float = 0.5
+    patience: float = 30.0
+
+
+class HillClimber(SettingController):
+    """Model-free: Spall's simultaneous perturbation on (ln mu, ln q_0), using the measured rate alone."""
+
+    def __init__(self, view: PublicView, settings: HillClimberSettings) -> None:
+        super().__init__(view)
+        self._settings = settings
+
+    def initial_state(self, rows: int) -> State:
+        """The centre of the search, the steps played, and the last step's rate."""
+        centre = np.log([self._settings.first_threshold, self._settings.first_prob])
+        return np.tile(centre, (rows, 1)), np.zeros(rows, int), np.zeros(rows)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        settings, feedback = self._settings, self.view.observations.decode(observations)
+        centre, steps, ahead = state[0], state[1] + feedback.started, state[2]
+        rate = feedback.decoded_packets * np.log1p(self.view.actions.decode(feedback.action)[0])
+        shrink = (1 / (1 + steps / 2 / settings.patience))[:, None]
+        pair_done = (feedback.started & (steps % 2 == 0))[:, None]
+        contrast = ((ahead - rate) / np.maximum(ahead + rate, 1e-12))[:, None]
+        move = np.clip(settings.step * shrink * contrast / settings.probe, -1.5, 1.5) * _direction(steps - 1)
+        # With nothing decoded there is no slope, and only a lower threshold can find one.
+        move = np.where((ahead + rate == 0)[:, None], [-1.5, 0.0], move)
+        centre = np.clip(centre + pair_done * move, *self.view.actions.log_range[:, :2])
+        sign = np.where(steps % 2, -1, 1)[:, None]
+        threshold, prob = np.exp(centre + sign * settings.probe * np.sqrt(shrink) * _direction(steps)).T
+        return self.geometric_action(threshold, prob, min(settings.backoff_ratio, 1)), (centre, steps, rate)
+
+
+def _direction(steps: np.ndarray) -> np.ndarray:
+    """The two diagonals, each for a pair of steps in turn."""
+    return np.where((steps // 2 % 2 == 0)[:, None], [1.0, 1.0], [1.0, -1.0])

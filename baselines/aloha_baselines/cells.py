@@ -1,0 +1,123 @@
+"""A benchmark's units of work, and the store of finished ones from which a killed benchmark resumes."""
+
+import hashlib
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import aloha_env
+from aloha_baselines import storage
+from aloha_baselines.bounds import strict_bound
+from aloha_baselines.episodes import Entrant, play_episodes, setting_task, summarise
+from aloha_baselines.workers import run_jobs
+from aloha_env import Network, Timeline
+from aloha_env.scenarios import Scenario
+
+Summary = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One policy on one set of episodes: the task's own, or an equal share for each of the `grid`'s pins."""
+
+    task_id: str
+    options: Mapping[str, Any]
+    name: str
+    entrant: Entrant
+    seeds: list[int]
+    grid: Sequence[Mapping[str, int]] = ()
+
+    def key(self) -> str | None:
+        """A digest of all that the result depends on, or None if the policy cannot be told from its edits."""
+        digests = {name: fingerprint(value) for name, value in self.options.items() if callable(value)}
+        if None in (self.entrant.fingerprint, *digests.values()):
+            return None
+        parts = {**self.options, **digests}
+        identity = [_package_digest(), self.task_id, parts, self.name, self.entrant.fingerprint, self.seeds]
+        text = storage.to_json([*identity, dict(self.entrant.env_options), self.grid])
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@cache
+def _package_digest() -> str:
+    folders = [Path(aloha_env.__file__).parent, Path(__file__).parent]
+    files = sorted(file for folder in folders for file in folder.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def fingerprint(user_object: Any) -> str | None:
+    """A digest of a user's callable and of the file that defines it, or None if either cannot be had."""
+    try:
+        owner = user_object if inspect.isroutine(user_object) or inspect.isclass(user_object) else type(user_object)
+        source = Path(inspect.getfile(getattr(user_object, "func", owner))).read_bytes()
+        return hashlib.sha256(source + str(joblib.hash(user_object)).encode()).hexdigest()
+    except Exception:  # Pickling may raise anything. The cell is then simply played again.
+        return None
+
+
+class _GridScenario:
+    """Draws from each scenario in turn, so that all points of a grid are played in one batch."""
+
+    def __init__(self, scenarios: Sequence[Scenario], episodes_each: int) -> None:
+        self._scenarios, self._episodes_each, self._drawn = scenarios, episodes_each, 0
+
+    def __call__(self, rng: np.random.Generator) -> Network | Timeline:
+        self._drawn += 1
+        return self._scenarios[(self._drawn - 1) // self._episodes_each](rng)
+
+
+def _grid_options(cell: Cell) -> dict[str, Any]:
+    scenarios = [setting_task(cell.task_id, {**cell.options, **pins}).scenario for pins in cell.grid]
+    kept = {name: value for name, value in cell.options.items() if not hasattr(scenarios[0], name)}
+    return kept | {"scenario": _GridScenario(scenarios, len(cell.seeds) // len(cell.grid))}
+
+
+def play_cell(cell: Cell) -> Summary:
+    try:
+        # One thread, so that results do not depend on a worker's settings.
+        with threadpool_limits(1):
+            steps = play_episodes(
+                cell.task_id, _grid_options(cell) if cell.grid else cell.options, cell.entrant, cell.seeds
+            )
+    except Exception as error:  # A user's policy may raise anything, and a worker's traceback does not name it.
+        cause = error if isinstance(error, ValueError) else repr(error)
+        raise ValueError(f"the policy {cell.name!r} failed on {cell.task_id}: {cause}") from error
+    summary = summarise(steps)
+    options = {**cell.entrant.env_options, **cell.options}
+    if not cell.grid and (bound := strict_bound(cell.task_id, options, steps, cell.seeds)):
+        summary |= {"bound_name": np.array(bound[0]), "bound": bound[1]}
+    return summary
+
+
+def _stored(path: Path | None) -> Summary | None:
+    try:
+        return storage.read_archive(path, "cell")[1] if path else None
+    except (FileNotFoundError, ValueError):  # A cell can always be played again.
+        return None
+
+
+def play_cells(
+    cells: Sequence[Cell], store: Path | None, jobs: int | None, scheduler: str | None, progress: bool
+) -> list[Summary]:
+    """Every cell's summary. Only this process touches `store`, so workers need no shared disk."""
+    paths = [store / f"{key}.npz" if store and (key := cell.key()) else None for cell in cells]
+    done = {index: summary for index, path in enumerate(paths) if (summary := _stored(path)) is not None}
+    pending = [index for index in range(len(cells)) if index not in done]
+    with tqdm(total=len(cells), initial=len(done), unit="cell", disable=not progress) as bar:
+        for number, summary in run_jobs(play_cell, [(cells[index],) for index in pending], jobs, scheduler):
+            index = pending[number]
+            done[index] = summary
+            if path := paths[index]:
+                storage.write_archive(
+                    path, "cell", {"task": cells[index].task_id, "policy": cells[index].name}, summary
+                )
+            bar.update()
+    return [done[index] for index in range(len(cells))]

@@ -1,0 +1,100 @@
+"""The pictures of a benchmark report: score heat maps, adaptation traces and the rate-fairness frontier."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import Figure
+
+from aloha_baselines.style import COLOURS, MARKERS, plain_text, styled
+from aloha_baselines.tables import Row
+
+
+def _colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def _line_style(row: Row) -> str:
+    return {"oracle": "--", "fixed": ":"}.get(row["kind"], "-")
+
+
+@styled()
+def heat_maps(rows: Sequence[Row]) -> Figure:
+    """One map of the score over n and SNR for each policy."""
+    counts = sorted({cell["num_nodes"] for cell in rows[0]["grid"]})
+    levels = sorted({cell["snr_db"] for cell in rows[0]["grid"]})
+    across = min(len(rows), 3 if len(rows) in (5, 6, 9) else 4)
+    down = math.ceil(len(rows) / across)
+    figure = Figure(figsize=(2.7 * across + 0.8, (0.75 + 0.35 * len(counts)) * down + 0.3))
+    panels = figure.subplots(down, across, squeeze=False).ravel()
+    scale = TwoSlopeNorm(1.0, 0.4, 1.1)
+    for axes, row in zip(panels, rows, strict=False):
+        scores = np.array([cell["score"] for cell in row["grid"]]).reshape(len(counts), len(levels))
+        image = axes.imshow(scores, cmap="RdBu", norm=scale, origin="lower", aspect="auto")
+        for (y, x), score in np.ndenumerate(scores):
+            colour = "black" if 0.6 < score < 1.06 else "white"
+            axes.text(x, y, f"{score:.2f}", ha="center", va="center", fontsize=8, color=colour)
+        axes.set_xticks(range(len(levels)), map(str, levels))
+        axes.set_yticks(range(len(counts)), map(str, counts))
+        axes.set_title(plain_text(row["policy"]))
+        axes.grid(False)
+    for axes in panels[len(rows) :]:
+        axes.set_axis_off()
+    figure.supxlabel("mean SNR (dB)", fontsize=9)
+    figure.supylabel("nodes", fontsize=9)
+    figure.colorbar(image, ax=panels, label="score", extend="both", aspect=30, ticks=[0.4, 0.7, 1, 1.05, 1.1])
+    return figure
+
+
+@styled()
+def traces(rows: Sequence[Row]) -> Figure:
+    """The score in each step of an episode, averaged over the test episodes."""
+    figure = Figure(figsize=(7.2, 3.4))
+    axes = figure.subplots()
+    for index, row in enumerate(rows):
+        width = 2.2 if row["kind"] in ("learned", "user") else 1.2
+        label = plain_text(row["policy"])
+        axes.plot(
+            *map(row["trace"].get, ("slots", "score")), _line_style(row), color=_colour(index), lw=width, label=label
+        )
+    lowest, highest = axes.get_ylim()
+    axes.set(xscale="log", xlabel="slots into the episode", ylabel="score in the step")
+    if lowest < -0.5 < highest:
+        axes.set_ylim(-0.5, max(max(row["trace"]["score"]) for row in rows) + 0.1)
+    figure.legend(loc="outside right center")
+    return figure
+
+
+@styled()
+def frontier(rows: Sequence[Row], reference_name: str) -> Figure:
+    """Each policy's rate against its fairness, with the reference and the strict bound."""
+    figure = Figure(figsize=(7.2, 3.4))
+    axes = figure.subplots()
+    best, corners = -math.inf, []
+    for row in sorted(rows, key=lambda row: (-row["fairness"], -row["rate_ratio"])):
+        if row["rate_ratio"] > best and row["kind"] != "oracle":
+            best = row["rate_ratio"]
+            corners.append((row["fairness"], best))
+    for index, row in enumerate(rows):
+        colour = _colour(index)
+        axes.plot(
+            row["fairness"],
+            row["rate_ratio"],
+            MARKERS[index % 7],
+            color=colour,
+            markersize=7,
+            markerfacecolor="none" if row["kind"] == "oracle" else colour,
+            label=plain_text(row["policy"]),
+            clip_on=False,
+        )
+    if len(corners) > 1:
+        axes.plot(*zip(*corners, strict=True), color="#999999", zorder=1, label="frontier, without oracles")
+    axes.axhline(1, color="black", linestyle="--", linewidth=0.9, zorder=1, label=reference_name)
+    bound = next((row["bound"] for row in rows if row["bound"]), None)
+    if bound and bound["name"] != reference_name:
+        axes.axhline(bound["ratio"], color="black", linestyle=":", zorder=1, label=bound["name"])
+    axes.set(xlim=(0, 1), xlabel="fairness (Jain's index)", ylabel="sum rate / reference")
+    axes.set_ylim(bottom=0)
+    figure.legend(loc="outside right center")
+    return figure

@@ -1,0 +1,134 @@
+"""Comparing policies on tasks under the protocol, from cells to the rows of a result."""
+
+import importlib.metadata
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import aloha_env
+from aloha_baselines import protocol
+from aloha_baselines.bounds import exceeds, reference_name
+from aloha_baselines.cells import Cell, Summary, play_cells
+from aloha_baselines.episodes import Entrant, share_of
+from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate
+
+# The kinds that a policy is compared with: baselines that know no more than an agent does.
+RIVAL_KINDS = ("feedback", "fixed")
+
+
+@dataclass(frozen=True)
+class Contest:
+    """A task and the policies that play it. A name with several entrants stands for several training runs."""
+
+    task_id: str
+    options: Mapping[str, Any]
+    policies: Mapping[str, Sequence[Entrant]]
+
+
+def versions() -> dict[str, str]:
+    packages = ("gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
+    found = {package: importlib.metadata.version(package) for package in packages}
+    return {"aloha-env": aloha_env.__version__, "python": platform.python_version(), **found}
+
+
+def describe_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options as JSON can hold them. A callable becomes a description, which nothing ever imports."""
+
+    def describe(value: Any) -> Any:
+        if callable(value):
+            return f"<{getattr(value, '__qualname__', type(value).__qualname__)}>"
+        return value
+
+    return {name: describe(value) for name, value in options.items()}
+
+
+def compare(
+    contests: Sequence[Contest],
+    episodes: int = protocol.TEST_EPISODES,
+    grid_episodes: int = protocol.GRID_EPISODES,
+    store: Path | None = None,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Play every contest on the test seeds, and on its grid unless `grid_episodes` is 0."""
+    test_seeds = protocol.episode_seeds(protocol.TEST_SEEDS, episodes)
+    grids = [protocol.grid_cells(contest.task_id, contest.options) if grid_episodes else [] for contest in contests]
+    cells = []
+    for contest, grid in zip(contests, grids, strict=True):
+        for name, entrants in contest.policies.items():
+            for entrant in entrants:
+                cells.append(Cell(contest.task_id, contest.options, name, entrant, test_seeds))
+                if grid:
+                    seeds = protocol.episode_seeds(protocol.GRID_SEEDS, grid_episodes * len(grid))
+                    cells.append(Cell(contest.task_id, contest.options, name, entrant, seeds, grid))
+    summaries = iter(play_cells(cells, store, jobs, scheduler, progress))
+    rows = []
+    for contest, grid in zip(contests, grids, strict=True):
+        played = {
+            name: [(next(summaries), next(summaries) if grid else None) for _ in entrants]
+            for name, entrants in contest.policies.items()
+        }
+        rows += _rows(contest, played, grid)
+    frozen = (episodes, grid_episodes) == (protocol.TEST_EPISODES, protocol.GRID_EPISODES)
+    return {
+        "protocol": {
+            "version": protocol.PROTOCOL_VERSION,
+            "standard": frozen and not any(contest.options for contest in contests),
+            "episodes": episodes,
+            "grid_episodes": grid_episodes,
+            "first_test_seed": protocol.TEST_SEEDS,
+        },
+        "versions": versions(),
+        "options": {contest.task_id: describe_options(contest.options) for contest in contests},
+        "references": {contest.task_id: reference_name(contest.task_id, contest.options) for contest in contests},
+        "rows": rows,
+    }
+
+
+def _rows(
+    contest: Contest, played: Mapping[str, list[tuple[Summary, Summary | None]]], grid: list[dict[str, int]]
+) -> list[dict[str, Any]]:
+    tests = {
+        name: {key: np.array([test[key] for test, _ in runs]) for key in runs[0][0]} for name, runs in played.items()
+    }
+    rivals = [name for name, entrants in contest.policies.items() if entrants[0].kind in RIVAL_KINDS]
+    rival = max(rivals, key=lambda name: tests[name]["score"].mean(), default=None)
+    rows = []
+    for name, test in tests.items():
+        row = {"task": contest.task_id, "policy": name, "kind": contest.policies[name][0].kind, **_measures(test)}
+        row["rival"] = rival
+        row["difference"] = None if rival in (None, name) else mean_estimate(test["score"] - tests[rival]["score"])
+        scores = np.array([cells["score"].reshape(len(grid), -1) for _, cells in played[name] if cells])
+        row["grid"] = [pins | {"score": float(scores[:, place].mean())} for place, pins in enumerate(grid)]
+        row["worst_cell"] = min(row["grid"], key=lambda cell: cell["score"], default=None)
+        rows.append(row)
+    return rows
+
+
+def _measures(test: Summary) -> dict[str, Any]:
+    """The columns of a row, from arrays [run, episode]."""
+    settling = float(np.quantile(test["settling_slots"], 0.5, method="higher"))
+    measures: dict[str, Any] = {
+        "runs": len(test["score"]),
+        "includes_training_variance": len(test["score"]) > 1,
+        "score": mean_estimate(test["score"]),
+        "iqm": interquartile_mean_estimate(test["score"]),
+        "run_scores": test["score"].mean(axis=1).tolist(),
+        "slots_to_95": settling if np.isfinite(settling) else None,
+        "trace": {"slots": test["trace_slots"][0].tolist(), "score": test["trace_score"].mean(axis=0).tolist()},
+        "bound": None,
+    }
+    for key in ("rate_ratio", "sum_rate", "reference", "regret", "fairness", "delay", "drop_share"):
+        measures[key] = float(test[key].mean()) if key in test else None
+    if "bound" in test:
+        measures["bound"] = {
+            "name": str(test["bound_name"][0]),
+            "ratio": float(share_of(test["bound"], test["reference"]).mean()),
+            "exceeded": exceeds(test["sum_rate"], test["bound"]),
+        }
+    return measures

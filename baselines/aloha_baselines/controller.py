@@ -1,0 +1,168 @@
+"""The shape of a policy, and the view of an environment that keeps its network hidden."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from aloha_env import checks
+from aloha_env.actions import ActionMap
+from aloha_env.node_engine import NodeTask
+from aloha_env.observations import Feedback, ObservationMap
+
+# Arrays with one row for each environment, or for each node.
+State = tuple[np.ndarray, ...]
+
+
+class Policy(Protocol):
+    """Stable-Baselines3's `predict`, which every baseline and agent has."""
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]: ...
+
+
+class Controller:
+    """A policy over rows of observations. Subclasses give `initial_state` and `act`."""
+
+    def __init__(self, observation_size: int) -> None:
+        self._observation_size = observation_size
+        self.rng = np.random.default_rng(0)
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        """Seed the policy's own coin tosses."""
+        self.rng = np.random.default_rng(seed)
+
+    def initial_state(self, rows: int) -> State:
+        return ()
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        """Actions and the next state, for observations [rows, size]. It must not write into `state`."""
+        raise NotImplementedError
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        """The rows that come straight from a reset."""
+        raise NotImplementedError
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: State | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, State]:
+        """The action for an observation, or for a batch of them, and the `state` for the next call.
+
+        The state starts afresh wherever `episode_start` is set or the observation comes from a reset.
+        """
+        array = checks.numbers_within("observation", observation, -1e30, 1e30)
+        if array.shape[-1:] != (self._observation_size,):
+            raise ValueError(
+                f"this policy reads observations of {self._observation_size} values, got shape {array.shape}: "
+                "make the environment with the options that the policy was built for"
+            )
+        rows = array.reshape(-1, self._observation_size)
+        first = self.is_first(rows)
+        if episode_start is not None:
+            first = first | np.broadcast_to(np.asarray(episode_start, bool).ravel(), len(rows))
+        if state is None or first.all():
+            self.check_stateless_call(rows)
+            state = self.initial_state(len(rows))
+        elif any(len(part) != len(rows) for part in state):
+            raise ValueError(f"the state is for {len(state[0])} observations, got {len(rows)}")
+        else:
+            state = restart_rows(state, self.initial_state, first)
+        actions, state = self.act(rows, state, deterministic)
+        return actions.reshape(array.shape[:-1] + actions.shape[1:]), state
+
+    def check_stateless_call(self, observations: np.ndarray) -> None:
+        """Warn if the caller seems to drop the state of a policy that needs it."""
+        if self.initial_state(1) and not self.is_first(observations).all():
+            warnings.warn(
+                "this policy has memory and does worse without it: pass the state that predict returned",
+                stacklevel=3,
+            )
+
+
+def restart_rows(state: State, initial_state: Callable[[int], State], rows: np.ndarray) -> State:
+    if not rows.any():
+        return state
+    return tuple(
+        np.where(rows.reshape(-1, *[1] * (part.ndim - 1)), fresh, part)
+        for fresh, part in zip(initial_state(len(rows)), state, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class PublicView:
+    """What a policy may know of its environment: the spaces and how to read them, but not the network."""
+
+    task_id: str
+    actions: ActionMap
+    observations: ObservationMap
+
+    @property
+    def action_space(self) -> Box:
+        return self.actions.space()
+
+    @property
+    def observation_space(self) -> Box:
+        return self.observations.space()
+
+    def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
+        return self.actions.encode(threshold, transmit_probs)
+
+    def decode_action(self, action: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return self.actions.decode(action)
+
+    def decode_observation(self, observation: ArrayLike) -> Feedback:
+        return self.observations.decode(observation)
+
+
+@dataclass(frozen=True)
+class NodeView:
+    """What a per-node policy may know: the names of an observation's columns."""
+
+    task_id: str
+    columns: tuple[str, ...]
+
+
+def public_view(env: Any) -> PublicView | NodeView:
+    task = env.task
+    if isinstance(task, NodeTask):
+        return NodeView(env.task_id, task.columns)
+    return PublicView(env.task_id, task.actions, task.observations)
+
+
+class SettingController(Controller):
+    """A policy that picks the threshold and the transmission probabilities."""
+
+    def __init__(self, view: PublicView) -> None:
+        super().__init__(view.observations.size)
+        self.view = view
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return ~self.view.observations.decode(observations).started
+
+    def geometric_action(self, threshold: np.ndarray, first_prob: np.ndarray, ratio: Any = 1.0) -> np.ndarray:
+        """The actions nearest to q_i = first_prob * ratio^i."""
+        shape = np.asarray(ratio)[..., None] ** np.arange(self.view.actions.cutoff_phase + 1)
+        return self.view.actions.nearest(threshold, first_prob[:, None] * shape)
+
+
+class NodeController(Controller):
+    """A policy that decides for each row, a node, whether it sends."""
+
+    def __init__(self, view: NodeView) -> None:
+        super().__init__(len(view.columns))
+        self.view = view
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return self.column(observations, "age") == 0
+
+    def column(self, observations: np.ndarray, name: str) -> np.ndarray:
+        return observations[:, self.view.columns.index(name)]

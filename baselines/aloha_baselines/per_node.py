@@ -1,0 +1,133 @@
+"""Baselines for the per-node task. Rows are nodes, in order, for one network after another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aloha_baselines.controller import NodeController, NodeView, State
+from aloha_env import simulate, theory
+from aloha_env.node_engine import NodeTask
+
+
+class Persistent(NodeController):
+    """Sends with one probability."""
+
+    def __init__(self, view: NodeView, prob: float = 0.5) -> None:
+        super().__init__(view)
+        self._prob = prob
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        return (self.rng.random(len(observations)) < self._prob).astype(np.int64), state
+
+
+def optimal_persistent(env: Any) -> Persistent:
+    """The q that is best for the true, saturated network at the environment's threshold."""
+    task: NodeTask = env.task
+    network, threshold = task.saturated_network, task.threshold_in_force
+    if network.receiver == "collision":
+        prob = 1 / network.num_nodes
+    elif task.threshold is None:
+        prob = theory.memoryless_optimum(network).transmit_probs[0]
+    elif network.receiver == "capture" and network.equal_snrs:
+        prob = min(1, (1 + 1 / threshold) / network.num_nodes)
+    else:
+        candidates = np.geomspace(0.5 / network.num_nodes, 1, 30)
+        prob = max(candidates, key=lambda prob: simulate(network, threshold, prob, 50_000, seed=0).throughput)
+    return Persistent(NodeView(env.task_id, task.columns), float(prob))
+
+
+@dataclass(frozen=True)
+class NodeBackoffSettings:
+    first_prob: float = 0.5
+    cutoff_phase: float = 4.0
+
+
+class NodeBackoff(NodeController):
+    """Binary exponential backoff: q halves after each failure, up to a cutoff, and a success restores it."""
+
+    def __init__(self, view: NodeView, settings: NodeBackoffSettings) -> None:
+        super().__init__(view)
+        self._first_prob, self._cutoff = min(settings.first_prob, 1), round(settings.cutoff_phase)
+
+    def initial_state(self, rows: int) -> State:
+        return (np.zeros(rows),)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        phase = np.minimum(state[0] + self.column(observations, "sent"), self._cutoff)
+        phase = phase * (1 - self.column(observations, "acknowledged"))
+        return (self.rng.random(len(phase)) < self._first_prob * 0.5**phase).astype(np.int64), (phase,)
+
+
+@dataclass(frozen=True)
+class AlohaQSettings:
+    """`frame_slots` is tuned for the task's n, which this baseline so knows in effect."""
+
+    frame_slots: float = 10.0
+    learning_rate: float = 0.1
+    failure_penalty: float = 1.0
+
+
+class AlohaQ(NodeController):
+    """ALOHA-Q: a node sends once in a frame, in its slot of highest value, and learns values from its ACKs."""
+
+    def __init__(self, view: NodeView, settings: AlohaQSettings) -> None:
+        super().__init__(view)
+        self._settings, self._frame = settings, max(round(settings.frame_slots), 1)
+
+    def initial_state(self, rows: int) -> State:
+        """The value of each slot of the frame, the slot chosen in this frame, and the clock."""
+        return np.zeros((rows, self._frame)), np.zeros(rows, int), np.zeros(rows, int)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        values, chosen, clock = state[0].copy(), state[1], state[2]
+        rows = np.arange(len(values))
+        outcome = np.where(self.column(observations, "acknowledged"), 1, -self._settings.failure_penalty)
+        pace = min(self._settings.learning_rate, 1) * self.column(observations, "sent")
+        values[rows, chosen] += pace * (outcome - values[rows, chosen])
+        opening = clock % self._frame == 0
+        if opening.any():
+            chosen = np.where(opening, (values + 1e-9 * self.rng.random(values.shape)).argmax(axis=1), chosen)
+        return (clock % self._frame == chosen).astype(np.int64), (values, chosen, clock + 1)
+
+
+class RoundRobin(NodeController):
+    """The scheduled oracle: nodes take turns, as many at a time as the scheduled ceiling has senders."""
+
+    def __init__(self, env: Any) -> None:
+        task: NodeTask = env.task
+        super().__init__(NodeView(env.task_id, task.columns))
+        network = task.saturated_network
+        self._count, self._senders = network.num_nodes, 1
+        if network.receiver == "capture":
+            # k (1+mu)^(1-k) is largest at the first k of at least 1/mu.
+            self._senders = int(min(np.ceil(1 / task.threshold_in_force), self._count))
+
+    def initial_state(self, rows: int) -> State:
+        """Each node's place in the queue for a turn."""
+        return (np.arange(rows) % self._count,)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        if len(observations) % self._count:
+            raise ValueError(
+                f"round robin needs the observations of all {self._count} nodes at once, got {len(observations)}"
+            )
+        return (state[0] < self._senders).astype(np.int64), ((state[0] - self._senders) % self._count,)
+
+
+@dataclass(frozen=True)
+class FadingSettings:
+    least_gain: float = 2.3
+
+
+class FadingThreshold(NodeController):
+    """Sends only when its own fading gain, which it sees first, is above a threshold."""
+
+    def __init__(self, view: NodeView, settings: FadingSettings) -> None:
+        if "fading" not in view.columns:
+            raise ValueError("the fading-threshold baseline needs an environment with see_fading=True")
+        super().__init__(view)
+        self._least_gain = settings.least_gain
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        return (self.column(observations, "fading") > self._least_gain).astype(np.int64), state

@@ -1,0 +1,60 @@
+"""A benchmark's files: JSON, CSV, Markdown, LaTeX and one self-contained HTML page."""
+
+import base64
+import warnings
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from aloha_baselines import charts, storage, tables
+from aloha_baselines.style import as_bytes
+from aloha_baselines.tables import Row
+
+
+def _inline(figure: Figure) -> str:
+    with warnings.catch_warnings():
+        # A name in another script shows as boxes in a picture, and correctly in the table above it.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        return "data:image/png;base64," + base64.b64encode(as_bytes(figure, dpi=120)).decode()
+
+
+def _section(task: str, rows: list[Row], results: Row) -> dict:
+    reference = results["references"][task]
+    pictures = {
+        "Adaptation: the score in each step, averaged over episodes": charts.traces(rows),
+        "Rate against fairness": charts.frontier(rows, reference),
+    }
+    return {
+        "task": task,
+        "reference": reference,
+        "options": results["options"][task],
+        "table": tables.cells(rows),
+        "kinds": [row["kind"] for row in rows],
+        "flagged": [row for row in rows if tables.exceeds_bound(row)],
+        "pictures": {caption: _inline(figure) for caption, figure in pictures.items()},
+        "heat_maps": _inline(charts.heat_maps(rows)) if rows[0]["grid"] else None,
+    }
+
+
+def as_html(results: Row) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("aloha_baselines"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    return templates.get_template("report.html.jinja").render(
+        sections=[_section(task, rows, results) for task, rows in tables.by_task(results).items()],
+        protocol=tables.protocol_line(results),
+        notes=tables.NOTES,
+        versions=results["versions"],
+    )
+
+
+def write_report(results: Row, folder: Path) -> None:
+    storage.write_json(folder / "benchmark.json", "results", results)
+    for name, render in (
+        ("csv", tables.as_csv),
+        ("md", tables.as_markdown),
+        ("tex", tables.as_latex),
+        ("html", as_html),
+    ):
+        storage.write_atomically(folder / f"benchmark.{name}", render(results))

@@ -1,0 +1,109 @@
+"""Policies that ignore feedback: fixed settings, random ones, and oracles that read the true network."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aloha_baselines.controller import PublicView, SettingController, State, public_view
+from aloha_env import Network, theory
+from aloha_env.actions import ActionMap
+from aloha_env.references import reference
+
+
+@dataclass(frozen=True)
+class BackoffSettings:
+    threshold: float = 0.5
+    first_prob: float = 0.1
+
+
+@dataclass(frozen=True)
+class FixedSettings(BackoffSettings):
+    """`ratios` are q_(i+1)/q_i. The last one repeats if there are more phases."""
+
+    first_prob: float = 0.05
+    ratios: tuple[float, ...] = (0.8, 0.8, 0.8, 0.8)
+
+    def transmit_probs(self, cutoff_phase: int) -> np.ndarray:
+        ratios = np.minimum(self.ratios, 1)[np.minimum(np.arange(cutoff_phase), len(self.ratios) - 1)]
+        return np.maximum(np.cumprod(np.r_[min(self.first_prob, 1), ratios]), 1e-300)
+
+
+class Fixed(SettingController):
+    """One setting for every network."""
+
+    def __init__(self, view: PublicView, settings: FixedSettings) -> None:
+        super().__init__(view)
+        self._action = view.actions.nearest(settings.threshold, settings.transmit_probs(view.actions.cutoff_phase))
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        return np.tile(self._action, (len(observations), 1)), state
+
+
+def binary_backoff(view: PublicView, settings: BackoffSettings) -> Fixed:
+    """Binary exponential backoff: q halves after each failure."""
+    return Fixed(view, FixedSettings(settings.threshold, settings.first_prob, (0.5,)))
+
+
+class Random(SettingController):
+    """A uniformly random action in each step."""
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        return self.rng.uniform(-1, 1, (len(observations), self.view.actions.size)).astype(np.float32), state
+
+
+class Oracle(SettingController):
+    """Reads each environment's true network, and plays the setting that `choose` gives for it."""
+
+    def __init__(self, env: Any, choose: Callable[[Network, ActionMap], tuple[Any, Any]]) -> None:
+        view: Any = public_view(env)
+        super().__init__(view)
+        self._env = env
+
+        @functools.lru_cache(maxsize=4096)
+        def action(network: Network) -> np.ndarray:
+            threshold, probs = choose(network, view.actions)
+            return view.actions.nearest(threshold, np.broadcast_to(probs, view.actions.cutoff_phase + 1))
+
+        self._action = action
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        networks = self._env.networks
+        if len(networks) != len(observations):
+            raise ValueError(f"this oracle reads {len(networks)} environment(s), got {len(observations)} observations")
+        return np.array([self._action(network) for network in networks]), state
+
+
+def theorem_setting(network: Network, actions: ActionMap) -> tuple[Any, Any]:
+    """Theorems 2-3 without backoff, or the numerical optimum for unequal SNRs."""
+    return reference(network, actions)[:2]
+
+
+def memoryless_setting(network: Network, actions: ActionMap) -> tuple[Any, Any]:
+    """The exact memoryless optimum. For SIC and collisions, that is the task's reference."""
+    if network.receiver != "capture":
+        return reference(network, actions)[:2]
+    best = theory.memoryless_optimum(network)
+    return best.threshold, best.transmit_probs
+
+
+@dataclass(frozen=True)
+class SearchedSettings(FixedSettings):
+    """A fixed setting times (threshold, first_prob) factors for each unit of three traits of the network.
+
+    The traits are ln(n / 450), (SNR - 15 dB) / 10 dB, and (arrivals a slot - 0.175) / 0.125.
+    """
+
+    threshold: float = 2.0
+    first_prob: float = 0.01
+    threshold_factors: tuple[float, ...] = (1.0, 1.0, 1.0)
+    prob_factors: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    def choose(self, network: Network, actions: ActionMap) -> tuple[Any, Any]:
+        load = network.num_nodes * (network.arrival_rate or 0)
+        traits = np.array([np.log(network.num_nodes / 450), (network.mean_snr_db - 15) / 10, (load - 0.175) / 0.125])
+        scale = min(np.prod(np.power(self.prob_factors, traits)), 1 / min(self.first_prob, 1))
+        threshold = self.threshold * np.prod(np.power(self.threshold_factors, traits))
+        return threshold, scale * self.transmit_probs(actions.cutoff_phase)

@@ -1,0 +1,109 @@
+"""Files that are written whole or not at all, carry a format version, and run nothing when read."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from aloha_env import checks
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 2**30
+_HEADER = "header"
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Replace `path`. Whatever goes wrong, and whenever, the old file stays as it was."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise OSError(error.errno, f"{error.strerror} (any earlier version is intact)", str(path)) from error
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, in which arrays are lists and numbers that are not finite are null."""
+    loose = json.dumps(
+        value, default=lambda item: dataclasses.asdict(item) if dataclasses.is_dataclass(item) else item.tolist()
+    )
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2, ensure_ascii=False) + "\n"
+
+
+def stamped(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format": f"aloha-env {kind}", "format_version": FORMAT_VERSION, **content}
+
+
+def _checked(path: Path, kind: str, content: Any) -> dict[str, Any]:
+    if not isinstance(content, dict) or content.get("format") != f"aloha-env {kind}":
+        raise ValueError(f"{path} is not an aloha-env {kind} file")
+    version = content.get("format_version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: its format_version is {checks.show(version)}")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}: upgrade aloha-env"
+        )
+    return content
+
+
+def check_size(path: Path, size: int, limit: int = MAX_FILE_BYTES) -> None:
+    if size > limit:
+        raise ValueError(f"{path} holds {size / 2**20:,.0f} MiB; the limit is {limit // 2**20:,} MiB")
+
+
+def read_limited(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    check_size(path, path.stat().st_size, limit)
+    with path.open("rb") as file:
+        content = file.read(limit + 1) if not path.is_file() else file.read()  # A pipe has no size.
+    check_size(path, len(content), limit)
+    return content
+
+
+def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    write_atomically(path, to_json(stamped(kind, content)))
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    raw = read_limited(path)
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+    return _checked(path, kind, content)
+
+
+def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """An .npz file of plain arrays and a JSON header."""
+    text = np.frombuffer(to_json(stamped(kind, header)).encode(), np.uint8)
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, allow_pickle=False, **{_HEADER: text, **arrays})
+    write_atomically(path, buffer.getvalue())
+
+
+def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    raw = read_limited(path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            arrays = {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                for name in (archive.namelist() if unpacked <= MAX_FILE_BYTES else ())
+            }
+        header = json.loads(arrays.pop(_HEADER).tobytes()) if _HEADER in arrays else None
+    except (zipfile.BadZipFile, zlib.error, TokenError, ValueError, EOFError, RuntimeError, MemoryError) as error:
+        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+    check_size(path, unpacked)
+    return _checked(path, kind, header), arrays

@@ -1,0 +1,160 @@
+"""A benchmark's rows as tables: text, Markdown, LaTeX and CSV. Names that users gave stay plain text."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+Row = Mapping[str, Any]
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # After a line break, these would be read as its arguments.
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+def _interval(estimate: Row | None, sign: str = "") -> str:
+    if estimate is None:
+        return "-"
+    return "{:{form}} [{:{form}}, {:{form}}]".format(*map(estimate.get, ("value", "low", "high")), form=sign + ".4f")
+
+
+def _number(key: str, form: str) -> Callable[[Row], str]:
+    return lambda row: "-" if row[key] is None else format(row[key], form)
+
+
+def _worst_cell(row: Row) -> str:
+    cell = row["worst_cell"]
+    return "-" if cell is None else f"{cell['score']:.3f} (n={cell['num_nodes']}, {cell['snr_db']} dB)"
+
+
+def _kind(row: Row) -> str:
+    return row["kind"] + (f", {row['runs']} runs" if row["runs"] > 1 else "")
+
+
+COLUMNS: dict[str, Callable[[Row], str]] = {
+    "policy": lambda row: " ".join(row["policy"].split()) + (" (EXCEEDS BOUND)" if exceeds_bound(row) else ""),
+    "kind": _kind,
+    "sum rate": _number("sum_rate", ".4f"),
+    "score [95%]": lambda row: _interval(row["score"]),
+    "IQM [95%]": lambda row: _interval(row["iqm"]),
+    "minus best baseline [95%]": lambda row: (
+        "best" if row["rival"] == row["policy"] else _interval(row["difference"], "+")
+    ),
+    "rate / ref.": _number("rate_ratio", ".3f"),
+    "regret": _number("regret", ",.0f"),
+    "slots to 95%": lambda row: "never" if row["slots_to_95"] is None else f"{row['slots_to_95']:,.0f}",
+    "worst cell": _worst_cell,
+    "fairness": _number("fairness", ".3f"),
+    "delay": _number("delay", ",.0f"),
+}
+BRIEF = ("policy", "kind", "sum rate", "score [95%]", "rate / ref.", "fairness", "delay")
+NOTES = (
+    "Score: an episode's reward over its reference, unclipped; the reward is the sum rate unless the task says "
+    "otherwise. Intervals: 95% bootstrap over test episodes. They include training variance only for policies "
+    "marked with a number of runs. Best baseline: the best of the kinds feedback and fixed, paired by episode. "
+    "Oracles read the true network. Regret: reference less reward over an episode, in bit/Hz times slots."
+)
+
+
+def exceeds_bound(row: Row) -> bool:
+    return bool(row["bound"] and row["bound"]["exceeded"])
+
+
+def by_task(results: Row) -> dict[str, list[Row]]:
+    tasks: dict[str, list[Row]] = {}
+    for row in results["rows"]:
+        tasks.setdefault(row["task"], []).append(row)
+    return tasks
+
+
+def cells(rows: Sequence[Row], headings: Sequence[str] = tuple(COLUMNS)) -> list[list[str]]:
+    """The heading line and one line for each row, without the columns that say nothing for this task."""
+    columns = [[heading, *map(COLUMNS[heading], rows)] for heading in headings]
+    columns = [column for column in columns if column[0] == "policy" or set(column[1:]) != {"-"}]
+    if all(abs(row["rate_ratio"] - row["score"]["value"]) < 1e-9 for row in rows):
+        columns = [column for column in columns if column[0] != "rate / ref."]
+    return [list(line) for line in zip(*columns, strict=True)]
+
+
+def protocol_line(results: Row) -> str:
+    protocol = results["protocol"]
+    changed = "" if protocol["standard"] else ", with changed options or episode counts"
+    return f"Protocol {protocol['version']}{changed}: {protocol['episodes']} test episodes for each policy."
+
+
+def align(lines: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def as_text(results: Row, headings: Sequence[str] = BRIEF) -> str:
+    return "\n\n".join(f"{task}\n{align(cells(rows, headings))}" for task, rows in by_task(results).items())
+
+
+def as_markdown(results: Row) -> str:
+    parts = []
+    for task, rows in by_task(results).items():
+        heading, *lines = cells(rows)
+        for line in lines:
+            line[0] = re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", line[0])
+        table = [heading, ["---"] * len(heading), *lines]
+        parts.append(f"### {task}\n\n" + "\n".join("| " + " | ".join(line) + " |" for line in table))
+    return "\n\n".join([*parts, f"{protocol_line(results)} {NOTES}"]) + "\n"
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def as_latex(results: Row) -> str:
+    parts = [f"% Needs booktabs and graphicx. {protocol_line(results)}"]
+    for task, rows in by_task(results).items():
+        heading, *lines = [" & ".join(map(_latex, line)) + r" \\" for line in cells(rows)]
+        parts += [
+            r"\begin{table*}",
+            rf"\caption{{{_latex(f'{task}. {protocol_line(results)} {NOTES}')}}}",
+            r"\resizebox{\textwidth}{!}{\begin{tabular}{ll" + "r" * (heading.count(" & ") - 1) + "}",
+            r"\toprule",
+            heading,
+            r"\midrule",
+            *lines,
+            r"\bottomrule",
+            r"\end{tabular}}",
+            r"\end{table*}",
+        ]
+    return "\n".join(parts) + "\n"
+
+
+def _flat(row: Row) -> dict[str, Any]:
+    # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
+    name = re.sub(r"^(?=\s*[=+\-@]|[\t\r])", "'", row["policy"])
+    flat = {"task": row["task"], "policy": name}
+    flat |= {key: row[key] for key in ("kind", "runs", "includes_training_variance")}
+    for key in ("score", "iqm", "difference"):
+        estimate = row[key] or {}
+        flat |= {key + suffix: estimate.get(suffix[1:] or "value") for suffix in ("", "_low", "_high")}
+    plain = ("rival", "sum_rate", "reference", "rate_ratio", "regret", "slots_to_95", "fairness", "delay", "drop_share")
+    flat |= {key: row[key] for key in plain}
+    flat |= {f"worst_cell_{key}": (row["worst_cell"] or {}).get(key) for key in ("score", "num_nodes", "snr_db")}
+    return flat | {"exceeds_bound": exceeds_bound(row)}
+
+
+def as_csv(results: Row) -> str:
+    return dictionaries_as_csv([_flat(row) | {"protocol": results["protocol"]["version"]} for row in results["rows"]])
+
+
+def dictionaries_as_csv(rows: Sequence[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()

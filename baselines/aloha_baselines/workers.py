@@ -1,0 +1,46 @@
+"""Running independent jobs through joblib: on local cores, or on a Dask cluster."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import joblib
+
+from aloha_env import checks
+
+Result = TypeVar("Result")
+_CONNECT_SECONDS = 10
+
+
+def _numbered(index: int, function: Callable[..., Result], arguments: Sequence[Any]) -> tuple[int, Result]:
+    return index, function(*arguments)
+
+
+@contextlib.contextmanager
+def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[None]:
+    if scheduler is None:
+        wanted = joblib.cpu_count() if jobs is None else checks.whole_number("jobs", jobs, 1, 4096)
+        with joblib.parallel_config("loky", n_jobs=min(wanted, count), inner_max_num_threads=1):
+            yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("a scheduler needs Dask: install the extra, as in pip install '.[dask]'") from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise OSError(f"no Dask scheduler answered at {scheduler!r}: {error}") from error
+    with client, joblib.parallel_config("dask", client=client, n_jobs=-1):
+        yield
+
+
+def run_jobs(
+    function: Callable[..., Result], calls: Sequence[Sequence[Any]], jobs: int | None, scheduler: str | None = None
+) -> Iterator[tuple[int, Result]]:
+    """Yield (index of the call, its result) as each finishes. `jobs=None` uses every core."""
+    if not calls:
+        return
+    with _backend(jobs, len(calls), scheduler):
+        parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1)
+        yield from parallel(joblib.delayed(_numbered)(index, function, call) for index, call in enumerate(calls))

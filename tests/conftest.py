@@ -1,0 +1,44 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Test processes run side by side.
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `aloha-env` in this process, and returns (status, output, errors)."""
+    from aloha_agents.cli import main
+
+    def run(*words):
+        capsys.readouterr()
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refusal(command):
+    """Runs a command that must fail with one line, and returns that line."""
+
+    def run(*words):
+        status, output, errors = command(*words)
+        lines = [line for line in errors.splitlines() if not line.startswith("aloha-env: read ")]
+        assert (status, output, len(lines)) == (2, "", 1), errors
+        return lines[0]
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small_run(tmp_path_factory):
+    """A finished run on the main task. Tests must not change it."""
+    from aloha_agents import train
+
+    return train(out=tmp_path_factory.mktemp("runs") / "small", steps=6400, num_envs=32, episodes=8)

@@ -1,0 +1,62 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from aloha_env.tasks import TASKS
+
+ROOT = Path(__file__).parents[1]
+ENV_IDS = list(TASKS)
+# Standard errors allowed. The suite makes some hundreds of comparisons, a few with 30 degrees of freedom.
+SIGMAS = 4.5
+
+
+def reference_rows(name):
+    """Rows of tests/reference/NAME.csv. A cell is a float, or a list if it holds several."""
+    with (ROOT / "tests" / "reference" / f"{name}.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    return [
+        {key: list(map(float, cell.split())) if " " in cell else float(cell) for key, cell in row.items()}
+        for row in rows
+    ]
+
+
+def standard_error(samples):
+    return np.std(samples, axis=0, ddof=1) / np.sqrt(len(samples))
+
+
+def assert_mean_is(samples, expected, what=""):
+    gap, error = np.abs(np.mean(samples, axis=0) - expected), standard_error(samples)
+    assert np.all(gap <= SIGMAS * error + 1e-9), f"{what}: {np.mean(samples, axis=0)} is not {expected} +- {error}"
+
+
+def assert_same_mean(ours, theirs, what=""):
+    gap = np.abs(np.mean(ours, axis=0) - np.mean(theirs, axis=0))
+    # Were the laws equal, our many runs would give the better estimate of the spread of both.
+    spread = np.maximum(np.std(ours, axis=0, ddof=1), np.std(theirs, axis=0, ddof=1))
+    error = spread * np.sqrt(1 / len(ours) + 1 / len(theirs))
+    assert np.all(gap <= SIGMAS * error + 1e-9), f"{what}: {np.mean(ours, 0)} against {np.mean(theirs, 0)} +- {error}"
+
+
+def assert_equal_trees(ours, theirs):
+    """Equality of nested tuples, lists, dicts and arrays, dtypes included."""
+    if isinstance(ours, dict):
+        assert ours.keys() == theirs.keys()
+        for key in ours:
+            assert_equal_trees(ours[key], theirs[key])
+    elif isinstance(ours, tuple | list) or getattr(ours, "dtype", None) == np.dtype(object):
+        for left, right in zip(ours, theirs, strict=True):
+            assert_equal_trees(left, right)
+    else:
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def python(*arguments, **settings):
+    """The output of a fresh interpreter, which must succeed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=300, **settings
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,106 @@
+import copy
+import math
+import warnings
+
+import literal
+import numpy as np
+import pytest
+from gymnasium.error import ResetNeeded
+from helpers import assert_equal_trees, assert_mean_is, assert_same_mean
+from pettingzoo.test import parallel_api_test
+
+import aloha_env
+from aloha_env.node_engine import NodeEngine, NodeTask
+
+EVERYTHING = {"broadcast": True, "see_fading": True, "arrival_rate": 0.1}
+
+
+@pytest.mark.parametrize("options", [{}, EVERYTHING | {"reward": "shared", "receiver": "sic", "threshold": 0.5}])
+def test_pettingzoo_api(options):
+    with warnings.catch_warnings(action="error"):
+        parallel_api_test(aloha_env.parallel_env(max_episode_steps=50, **options), num_cycles=100)
+
+
+def whole_episode(env, seed):
+    rng, steps = np.random.default_rng(0), [env.reset(seed=seed)]
+    while env.agents:
+        steps.append(env.step({agent: int(rng.random() < 0.2) for agent in env.agents}))
+    return steps
+
+
+def test_a_whole_episode_follows_from_its_seed_and_ends_in_truncation():
+    env = aloha_env.parallel_env(**EVERYTHING)
+    first, again, other = (whole_episode(env, seed) for seed in (1, 1, 2))
+    assert len(first) == 1001
+    assert_equal_trees(first, again)
+    assert [step[1] for step in first[1:]] != [step[1] for step in other[1:]]
+    assert all(first[-1][3].values())
+    assert not any(first[-1][2].values())
+    assert all(step[0]["node_0"] in env.observation_space("node_0") for step in first)
+
+
+def test_a_copy_continues_identically():
+    env = aloha_env.parallel_env(**EVERYTHING)
+    env.reset(seed=0)
+    twin, actions = copy.deepcopy(env), dict.fromkeys(env.agents, 1)
+    assert_equal_trees([env.step(actions) for _ in range(30)], [twin.step(actions) for _ in range(30)])
+
+
+@pytest.mark.parametrize("receiver", ["capture", "collision", "sic"])
+def test_each_slot_follows_the_literal_rules(receiver):
+    levels, mu = [20, 10, 10, 0], 0.6
+    env = aloha_env.parallel_env(snr_db=levels, receiver=receiver, threshold=mu, broadcast=True, see_fading=True)
+    rng, ages = np.random.default_rng(0), np.zeros(4)
+    observations, _ = env.reset(seed=0)
+    while env.agents:
+        agents, sends = env.agents, rng.random(4) < 0.4
+        powers = {n: 10 ** (levels[n] / 10) * float(observations[agents[n]][-1]) for n in np.flatnonzero(sends)}
+        decoded = literal.decoded_packets(powers, mu, receiver)
+        observations, rewards, *_ = env.step(dict(zip(agents, sends, strict=True)))
+        outcome = [not powers, bool(decoded), bool(powers) and not decoded]
+        for node, agent in enumerate(agents):
+            ages[node] = 1 if node in decoded else ages[node] + 1
+            expected = [sends[node], node in decoded, math.log10(1 + ages[node]), math.log10(2), *outcome]
+            assert observations[agent][:-1] == pytest.approx(np.array(expected, float), rel=1e-6)
+            assert rewards[agent] == pytest.approx(math.log2(1 + mu) * (node in decoded))
+
+
+def persistent(task, prob, slots):
+    engine, rng = NodeEngine(task, 200), np.random.default_rng(0)
+    engine.reset([np.random.default_rng(seed) for seed in range(1, 201)])
+    return [engine.step(rng.random((200, task.network.num_nodes)) < prob) for _ in range(slots)]
+
+
+def test_q_persistent_nodes_reach_the_exact_memoryless_optimum():
+    steps = persistent(NodeTask(reward="shared"), 0.10391, 1000)
+    assert_mean_is(np.mean([rewards[:, 7] for _, rewards, _ in steps], axis=0), 1.47507)
+    assert steps[-1][2]["optimal_sum_rate"] == pytest.approx(1.400673)
+
+
+def test_queues_match_the_literal_simulator():
+    task = NodeTask(5, 10, arrival_rate=0.15, arrivals="poisson", buffer_size=3, packet_bits=1.5, threshold=1)
+    steps = persistent(task, 0.4, 1000)
+    ours = {
+        "sum_rate": np.mean([info["sum_rate"] for *_, info in steps], axis=0),
+        "mean_backlog": np.mean([(10.0 ** seen[..., 3] - 1).sum(axis=1) for seen, *_ in steps], axis=0),
+        "mean_age": np.mean([(10.0 ** seen[..., 2] - 1).mean(axis=1) for seen, *_ in steps], axis=0),
+        "fairness": steps[-1][2]["fairness"],
+    }
+    theirs = [literal.run(task.network, 1, [0.4], 1000, seed) for seed in range(50)]
+    for name, values in ours.items():
+        assert_same_mean(values, [run[name] for run in theirs], name)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="did you mean 'broadcast'"):
+        aloha_env.parallel_env(brodcast=True)
+    with pytest.raises(ValueError, match="1 to 100,000, got 200000"):
+        aloha_env.parallel_env(num_nodes=200_000)
+    env = aloha_env.parallel_env(num_nodes=2)
+    with pytest.raises(ResetNeeded):
+        env.step({})
+    env.reset()
+    with pytest.raises(ValueError, match=r"each of node_0\.\.node_1"):
+        env.step({"node_0": 1})
+    with pytest.raises(ValueError, match=r"action of node_1 must be 0 .* got 0.5"):
+        env.step({"node_0": 1, "node_1": 0.5})
