@@ -15,7 +15,7 @@ from aloha_env.actions import ActionMap
 from aloha_env.batch import FAIRNESS_WINDOW, Batch
 from aloha_env.kernel import state
 from aloha_env.kernel.decisions import NODE_COLUMNS, decide_batch
-from aloha_env.network import Burst, Network
+from aloha_env.network import Network
 from aloha_env.references import reference
 
 NODE_TASK = "SlottedAlohaNodes-v0"
@@ -34,7 +34,6 @@ class NodeTask:
     arrivals: str = "bernoulli"
     buffer_size: int = 8
     packet_bits: float | None = None
-    bursts: tuple[Burst, ...] = ()
     threshold: float | None = None
     broadcast: bool = False
     see_fading: bool = False
@@ -63,7 +62,7 @@ class NodeTask:
 
     @cached_property
     def network(self) -> Network:
-        names = ("receiver", "arrival_rate", "arrivals", "buffer_size", "packet_bits", "bursts")
+        names = ("receiver", "arrival_rate", "arrivals", "buffer_size", "packet_bits")
         count = 10 if self.num_nodes is None and not checks.is_sequence(self.snr_db) else self.num_nodes
         return Network(count, self.snr_db, **{name: getattr(self, name) for name in names})
 

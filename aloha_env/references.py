@@ -34,7 +34,7 @@ def equal_snr_references(receiver: str, counts: np.ndarray, levels: np.ndarray, 
         return Reference(threshold, 1 / counts, (1 - 1 / counts) ** (counts - 1) * bits_per_packet(threshold))
     points = _unit_square(counts, levels)
     # A matrix product would round differently for different numbers of networks.
-    values = np.exp((chebyshev.chebvander2d(*np.clip(points, -1, 1), _SIC_DEGREES)[..., None] * _sic_fit()).sum(axis=1))
+    values = np.exp((_basis(np.clip(points, -1, 1))[..., None] * _sic_fit()).sum(axis=1))
     for index in np.flatnonzero(np.abs(points).max(axis=0) > 1 + 1e-9):
         values[index] = _searched(Network(int(counts[index]), float(levels[index]), receiver="sic"))
     return Reference(*values.T)
@@ -61,10 +61,14 @@ def _unit_square(counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
     )
 
 
+def _basis(points: np.ndarray) -> np.ndarray:
+    return chebyshev.chebvander2d(points[0], points[1], _SIC_DEGREES)
+
+
 @functools.cache
 def _sic_fit() -> np.ndarray:
     """A polynomial through tabulated `theory.memoryless_optimum`s, which take too long for a reset."""
     with resources.files("aloha_env").joinpath("sic_reference.csv").open() as file:
         table = np.loadtxt(file, delimiter=",", skiprows=1)
-    basis = chebyshev.chebvander2d(*_unit_square(table[:, 0], table[:, 1]), _SIC_DEGREES)
+    basis = _basis(_unit_square(table[:, 0], table[:, 1]))
     return np.linalg.lstsq(basis, np.log(table[:, 2:5]))[0]

@@ -24,9 +24,10 @@ class SumRate:
 
 @dataclass(frozen=True)
 class FairSumRate(SumRate):
-    """sum_rate * min(1, fairness / fairness_floor)^2.
+    """sum_rate * min(1, fairness / fairness_floor)^1.5.
 
-    The square makes the reward fall faster under the floor than the rate rises there.
+    A step's index is noisy. With this power the best setting's mean index is just above the floor; with 1 it
+    would be just under.
     """
 
     fairness_floor: float = 0.5
@@ -35,7 +36,7 @@ class FairSumRate(SumRate):
         checks.number("fairness_floor", self.fairness_floor, 1e-9, 1)
 
     def __call__(self, info: Mapping[str, Any]) -> Any:
-        return info["sum_rate"] * np.minimum(info["fairness"] / self.fairness_floor, 1) ** 2
+        return info["sum_rate"] * np.minimum(info["fairness"] / self.fairness_floor, 1) ** 1.5
 
 
 @dataclass(frozen=True)

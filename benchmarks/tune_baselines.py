@@ -19,6 +19,7 @@ from aloha_baselines import protocol
 from aloha_baselines.catalogue import FAIR_TASK, Baseline, baselines, with_values
 from aloha_baselines.episodes import play_episodes, summarise
 from aloha_env.node_engine import NODE_TASK
+from aloha_env.tasks import TASKS
 
 TUNED = Path(aloha_baselines.__file__).with_name("tuned.json")
 GENERATIONS, POPULATION, EPISODES = 14, 10, 64
@@ -34,9 +35,18 @@ def objective(task_id: str, baseline: Baseline, values: dict, first_episode: int
     return summary["score"].mean() - 10 * unfairness
 
 
+def allowed_range(task_id: str, name: str) -> tuple[float, float]:
+    """Beyond these ends a setting is clipped, and the search would drift on a plateau."""
+    if "ratio" in name:
+        return TASKS[task_id].actions.min_backoff_ratio, 1
+    return 1e-5, 1 if name.endswith("_prob") else 1e6
+
+
 def tune(task_id: str, baseline: Baseline) -> tuple[dict, float, float]:
     start = dataclasses.asdict(baseline.settings)
-    origin = np.log(np.hstack(list(start.values())))
+    names = [name for name, value in start.items() for _ in np.atleast_1d(value)]
+    lowest, highest = np.log([allowed_range(task_id, name) for name in names]).T
+    origin = np.clip(np.log(np.hstack(list(start.values()))), lowest, highest)
 
     def values_at(point: np.ndarray) -> dict:
         numbers = iter(float(f"{number:.4g}") for number in np.exp(origin + point[: len(origin)]))
@@ -46,11 +56,11 @@ def tune(task_id: str, baseline: Baseline) -> tuple[dict, float, float]:
         }
 
     # Scales sit near their optimum of 1, and the score is sharp in them.
-    names = [name for name, value in start.items() for _ in np.atleast_1d(value)]
     widths = [0.1 if name.endswith("_scale") or name == "frame_slots" else 1.0 for name in names] + [1.0]
-    options = {"seed": 1, "popsize": POPULATION, "verbose": -9, "CMA_stds": widths, "bounds": [-7, 7]}
+    bounds = [[*(lowest - origin), -1], [*(highest - origin), 1]]
+    options = {"seed": 1, "popsize": POPULATION, "verbose": -9, "CMA_stds": widths, "bounds": bounds}
     # The spare coordinate is there because CMA-ES needs at least two.
-    search = cma.CMAEvolutionStrategy(np.zeros(len(widths)), 0.5, options)
+    search = cma.CMAEvolutionStrategy(np.zeros(len(widths)), 0.3, options)
     episodes = EPISODES // 8 if task_id == FAIR_TASK else EPISODES
     for generation in range(GENERATIONS * (1 if baseline.kind == "feedback" else 2)):
         points = search.ask()

@@ -184,7 +184,7 @@ def test_the_fair_reward_falls_under_the_floor():
     assert reward == info["sum_rate"]
     _, reward, _, _, info = env.step(env.unwrapped.encode_action(20, [1, 1, 1, 1, 0.001]))
     assert info["sum_rate"] > 1.5 * info["optimal_sum_rate"]
-    assert reward == pytest.approx(info["sum_rate"] * (2 * info["fairness"]) ** 2)
+    assert reward == pytest.approx(info["sum_rate"] * (2 * info["fairness"]) ** 1.5)
     assert reward < 0.2 * info["optimal_sum_rate"]
 
 

@@ -66,7 +66,7 @@ def open_policies(source: Any, trust_pickle: bool, known_names: list[str]) -> li
         return [source]
     name, path = os.fspath(source), Path(source)
     if name in TASK_IDS or path.exists():
-        return [load(part, trust_pickle=trust_pickle) for part in seed_folders(path) or [source]]
+        return list(map(load, seed_folders(path))) or [load(source, trust_pickle=trust_pickle)]
     if ":" in name:
         return [resolve_callable("policy", name)]
     raise ValueError(

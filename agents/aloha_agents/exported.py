@@ -32,7 +32,7 @@ class _WithFeatures:
 
     def __init__(self, *args: Any, aloha: Mapping[str, Any], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._features = make_features(view_from(aloha["view"]), tuple(aloha["memory"]), aloha["relative"])
+        self._features = make_features(view_from(aloha["view"]), Recipe(**aloha["recipe"]))
 
     def predict(
         self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = False
@@ -62,7 +62,7 @@ def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -
     """The zip's bytes. Without a checkpoint the critic is untrained."""
     recipe = Recipe(**policy.about["recipe"])
     venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
-    aloha = {"view": describe_view(policy.view), "memory": recipe.memory, "relative": recipe.relative}
+    aloha = {"view": describe_view(policy.view), "recipe": policy.about["recipe"]}
     policy_class = ExportedSACPolicy if recipe.algorithm == "sac" else ExportedPPOPolicy
     model = learner.make_model(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
     if checkpoint is not None:

@@ -7,6 +7,7 @@ use no result of the theory.
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
+from aloha_agents.recipes import Recipe
 from aloha_baselines.controller import NodeView, PublicView, State
 
 _FEATURE_LIMIT = 100.0
@@ -26,19 +27,16 @@ class SettingFeatures:
 
     Outputs are the logarithms of mu, q_K and the backoff ratios. Most nodes wait in phase K, so q_K sets the
     load whatever the ratios are, and the corner where everyone sends takes one output instead of K + 1.
-
-    Args:
-        memory: the decay, for each step, of each running average.
-        relative: whether outputs change mu and q_K from their recent values, or set them outright.
     """
 
-    def __init__(self, view: PublicView, memory: tuple[float, ...], relative: bool) -> None:
-        self.view, self._decays, self._relative = view, np.array(memory), relative
+    def __init__(self, view: PublicView, recipe: Recipe) -> None:
+        self.view, self._decays, self._relative = view, np.array(recipe.memory), recipe.relative
         self.observation_size = view.observations.size
         self._low, self._high = view.actions.log_range
         self._half_width = (self._high - self._low) / 2
         # An output of 0 asks for a mild backoff. The middle of a wide range would silence nodes for good.
         self._neutral = np.r_[self._high[:2] - self._half_width[:2], np.maximum(self._low[2:], np.log(_MILD_RATIO))]
+        self._opening = np.log(recipe.opening) - self._neutral[:2]
         # A narrow range, such as the main task's backoff ratios, is spread over a unit of output each way.
         self._output_scale = np.minimum(self._half_width, 1.0)
         self._measured = self._measure(np.zeros((1, self.observation_size)))[0].shape[1]
@@ -97,13 +95,24 @@ class SettingFeatures:
             state = count, traces
         return np.clip(np.hstack(parts), -_FEATURE_LIMIT, _FEATURE_LIMIT).astype(np.float32), state
 
-    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
-        """The environment's actions, given the state that `observe` returned."""
+    def _wanted_logs(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
         logs = self._neutral + outputs * self._output_scale
+        anchor = self._opening
         if self._relative:
             recent = state[1][:, 0] if state else self._measure(observations)[0]
-            logs[:, :2] += _SETTING_UNIT * recent[:, :2]
-        logs = np.clip(logs, self._low, self._high)
+            first = state[0] == 0 if state else self.is_first(observations)
+            anchor = np.where(first[:, None], anchor, _SETTING_UNIT * recent[:, :2])
+        logs[:, :2] += anchor
+        return logs
+
+    def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        """How far outputs point outside the range of settings, in units of output."""
+        logs = self._wanted_logs(outputs, observations, state)
+        return np.abs(logs - np.clip(logs, self._low, self._high)) / np.maximum(self._output_scale, 1e-9)
+
+    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        """The environment's actions, given the state that `observe` returned."""
+        logs = np.clip(self._wanted_logs(outputs, observations, state), self._low, self._high)
         # From q_K back to q_0, each q is the next one over its ratio, up to 1.
         log_probs = np.cumsum(np.column_stack([logs[:, 1], -logs[:, :1:-1]]), axis=1)[:, ::-1]
         return self.view.actions.nearest(np.exp(logs[:, 0]), np.exp(np.minimum(log_probs, 0)))
@@ -146,5 +155,5 @@ class NodeFeatures:
 Features = SettingFeatures | NodeFeatures
 
 
-def make_features(view: PublicView | NodeView, memory: tuple[float, ...], relative: bool) -> Features:
-    return NodeFeatures(view, memory) if isinstance(view, NodeView) else SettingFeatures(view, memory, relative)
+def make_features(view: PublicView | NodeView, recipe: Recipe) -> Features:
+    return NodeFeatures(view, recipe.memory) if isinstance(view, NodeView) else SettingFeatures(view, recipe)

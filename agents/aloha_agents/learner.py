@@ -34,11 +34,11 @@ def training_env(
     else:
         plain = AlohaVecEnv(task_id, recipe.num_envs, **options)
         venv, view = ScoreReward(plain), public_view(plain)
-    features = make_features(view, recipe.memory, recipe.relative)
+    features = make_features(view, recipe)
     samples = max(recipe.replay_size * (recipe.algorithm == "sac"), venv.num_envs * recipe.rollout_steps)
     size = 4 * (3 * samples * features.size + 6 * min(samples, recipe.batch_size) * sum(recipe.hidden))
     checks.fits_in_memory(size, f"a training buffer of {samples:,} steps")
-    return FeatureWrapper(venv, features), view
+    return FeatureWrapper(venv, features, recipe.overshoot_cost), view
 
 
 def _falling(first: float, progress_remaining: float) -> float:

@@ -54,14 +54,14 @@ class TrainedPolicy(FeatureController):
     """
 
     def __init__(self, view: PublicView | NodeView, about: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-        recipe = about["recipe"]
+        recipe = Recipe(**about["recipe"])
         self.view, self.about, self.arrays = view, dict(about), dict(arrays)
-        super().__init__(make_features(view, tuple(recipe["memory"]), recipe["relative"]))
-        self._squashed, self._rectified = recipe["algorithm"] == "sac", recipe["activation"] == "relu"
+        super().__init__(make_features(view, recipe))
+        self._squashed, self._rectified = recipe.algorithm == "sac", recipe.activation == "relu"
         self._outputs: Any = self.features.output_space()
-        depth = len(recipe["hidden"]) + 1
+        depth = len(recipe.hidden) + 1
         self._layers = [(arrays[f"weight_{layer}"], arrays[f"bias_{layer}"]) for layer in range(depth)]
-        widths = [self.features.size, *recipe["hidden"], 2 if isinstance(view, NodeView) else view.actions.size]
+        widths = [self.features.size, *recipe.hidden, 2 if isinstance(view, NodeView) else view.actions.size]
         for (weight, bias), inputs, outputs in zip(self._layers, widths, widths[1:], strict=False):
             if (weight.shape, bias.shape) != ((outputs, inputs), (outputs,)):
                 raise ValueError(f"a layer has shape {weight.shape}, where {(outputs, inputs)} is needed")
@@ -138,7 +138,6 @@ def read_policy(path: Path) -> TrainedPolicy:
     try:
         about = header["about"]
         check_task(about["task"])
-        Recipe(**about["recipe"])
         return TrainedPolicy(view_from(header["view"]), about | {"options": dict(about["options"])}, arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error

@@ -27,6 +27,7 @@ _REAL = {
     "gamma": (0.0, 1.0),
     "gae_lambda": (0.0, 1.0),
     "entropy": (0.0, 10.0),
+    "overshoot_cost": (0.0, 10.0),
     "initial_noise": (1e-3, 100.0),
     "final_noise": (1e-3, 100.0),
     "checkpoint_seconds": (0.0, 1e9),
@@ -49,12 +50,14 @@ class Recipe:
     gamma: float
     gae_lambda: float
     entropy: float
+    overshoot_cost: float
     initial_noise: float
     final_noise: float
     hidden: tuple[int, ...]
     activation: str
     memory: tuple[float, ...]
     relative: bool
+    opening: tuple[float, ...]
     checkpoint_seconds: float
 
     def __post_init__(self) -> None:
@@ -68,7 +71,10 @@ class Recipe:
         self.__dict__.update(
             hidden=tuple(map(int, _short_list("hidden", self.hidden, 1, 2048, whole=True))),
             memory=_short_list("memory", self.memory, 0, 1),
+            opening=_short_list("opening", self.opening, *checks.THRESHOLD_RANGE),
         )
+        if len(self.opening) != 2 or self.opening[1] > 1:
+            raise ValueError(f"opening must be a threshold and a probability, got {checks.show(self.opening)}")
 
     @classmethod
     def option_names(cls) -> list[str]:

@@ -7,25 +7,36 @@ from gymnasium.spaces import Discrete
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from aloha_agents.features import Features
+from aloha_agents.features import Features, SettingFeatures
 from aloha_baselines.controller import restart_rows
 from aloha_env.node_engine import NodeEngine
 from aloha_env.sb3 import FrozenVecEnv
 
+_FREE_OVERSHOOT = 0.3
+_MOST_WEIGHT = 1.3
+
 
 class FeatureWrapper(VecEnvWrapper):
-    """Applies a policy's features and its mapping of outputs to actions."""
+    """Applies a policy's features and its mapping of outputs to actions.
 
-    def __init__(self, venv: VecEnv, features: Features) -> None:
+    Outputs far outside the range of settings all act alike, so nothing would lead a policy back from there.
+    `overshoot_cost` charges for the square of the distance, beyond a margin that leaves the corners free.
+    """
+
+    def __init__(self, venv: VecEnv, features: Features, overshoot_cost: float = 0.0) -> None:
         super().__init__(venv, features.space(), features.output_space())
-        self._features = features
+        self._features, self._overshoot_cost = features, overshoot_cost
 
     def reset(self) -> np.ndarray:
-        self._observations: Any = self.venv.reset()
+        self._observations: Any = np.asarray(self.venv.reset())
         seen, self._state = self._features.observe(self._observations, self._features.initial_state(self.num_envs))
         return seen
 
     def step_async(self, actions: np.ndarray) -> None:
+        self._charge = np.zeros(self.num_envs, np.float32)
+        if self._overshoot_cost and isinstance(self._features, SettingFeatures):
+            excess = np.maximum(self._features.overshoot(actions, self._observations, self._state) - _FREE_OVERSHOOT, 0)
+            self._charge += self._overshoot_cost * np.minimum((excess**2).sum(axis=1), 10)
         self.venv.step_async(self._features.action(actions, self._observations, self._state))
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -38,7 +49,7 @@ class FeatureWrapper(VecEnvWrapper):
                 infos[row]["terminal_observation"] = seen
         state = restart_rows(self._state, self._features.initial_state, ended)
         seen, self._state = self._features.observe(self._observations, state)
-        return seen, rewards, ended, infos
+        return seen, rewards - self._charge, ended, infos
 
 
 class ScoreReward(VecEnvWrapper):
@@ -64,8 +75,8 @@ class ScoreReward(VecEnvWrapper):
 class NodeVecEnv(FrozenVecEnv):
     """Every node of every network as one environment, for training one shared policy.
 
-    All nodes of a network share a reward: the packets delivered, each weighted by min(1, age / n) of its
-    sender. Unweighted, one node that keeps the channel would be a perfect policy.
+    All nodes of a network share a reward: the packets delivered, each weighted by age / n of its
+    sender, up to a cap. Unweighted, one node that keeps the channel would be a perfect policy.
     """
 
     render_mode = None
@@ -84,7 +95,7 @@ class NodeVecEnv(FrozenVecEnv):
         return self._observations.reshape(self.num_envs, -1)
 
     def step_wait(self) -> VecEnvStepReturn:
-        weights = np.minimum((10.0 ** self._observations[..., self._age] - 1) / self._nodes, 1)
+        weights = np.minimum((10.0 ** self._observations[..., self._age] - 1) / self._nodes, _MOST_WEIGHT)
         self._observations, _, _ = self._engine.step(self._actions.reshape(-1, self._nodes))
         rewards = np.repeat((weights * self._observations[..., self._acknowledged]).sum(axis=1), self._nodes)
         rows = self._observations.reshape(self.num_envs, -1)

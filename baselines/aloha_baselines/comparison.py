@@ -74,11 +74,11 @@ def compare(
             for name, entrants in contest.policies.items()
         }
         rows += _rows(contest, played, grid)
-    frozen = (episodes, grid_episodes) == (protocol.TEST_EPISODES, protocol.GRID_EPISODES)
+    enough = episodes >= protocol.TEST_EPISODES and not 0 < grid_episodes < protocol.GRID_EPISODES
     return {
         "protocol": {
             "version": protocol.PROTOCOL_VERSION,
-            "standard": frozen and not any(contest.options for contest in contests),
+            "standard": enough and not any(contest.options for contest in contests),
             "episodes": episodes,
             "grid_episodes": grid_episodes,
             "first_test_seed": protocol.TEST_SEEDS,

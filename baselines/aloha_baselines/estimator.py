@@ -6,6 +6,7 @@ import numpy as np
 
 from aloha_baselines.controller import PublicView, SettingController, State
 from aloha_baselines.inference import fit_step, make_step, track
+from aloha_baselines.static import FixedSettings
 from aloha_env import checks
 from aloha_env.network import to_db
 from aloha_env.observations import Feedback
@@ -21,10 +22,11 @@ _FIRST_PROBES, _PROBE_EVERY = 4, 12
 
 @dataclass(frozen=True)
 class EstimatorSettings:
-    """Drifts and jumps are standard deviations of ln n and ln rho for each step."""
+    """The `first_` values are the blind first step's setting. Drifts and jumps are in ln n and ln rho, a step."""
 
-    first_threshold: float = 0.02
-    first_prob: float = 0.7
+    first_threshold: float = 0.028
+    first_prob: float = 1.0
+    first_ratios: tuple[float, ...] = (1.0, 0.5, 0.5)
     nodes_drift: float = 0.02
     snr_drift: float = 0.05
     nodes_jump: float = 0.7
@@ -44,6 +46,8 @@ class Estimator(SettingController):
         super().__init__(view)
         self._settings = settings
         self._ratio = float(np.clip(settings.backoff_ratio, view.actions.min_backoff_ratio, 1))
+        opening = FixedSettings(settings.first_threshold, settings.first_prob, settings.first_ratios)
+        self._opening = opening.action(view.actions)
         self._shape = np.maximum(self._ratio ** np.arange(view.actions.cutoff_phase + 1), 1e-100)
 
     def initial_state(self, rows: int) -> State:
@@ -69,8 +73,7 @@ class Estimator(SettingController):
             probing = (steps < _FIRST_PROBES) | (steps % _PROBE_EVERY == 0)
             actions[probing] = self.geometric_action(snr / 2, 1.2 / count)[probing]
         else:
-            opening = np.array([[settings.first_threshold], [settings.first_prob]])
-            actions[~started] = self.geometric_action(*opening)
+            actions[~started] = self._opening
         return actions, (*state[:3], steps)
 
     def _update(self, feedback: Feedback, mean: np.ndarray, covariance: np.ndarray, shares: np.ndarray) -> State:
@@ -88,7 +91,7 @@ class Estimator(SettingController):
         attempt_prob = (shares * probs).sum(axis=1)
         expected = np.column_stack([mean[:, 0] + np.log(attempt_prob), mean[:, 1]])
         seen, noise = fit_step(make_step(feedback, slots, threshold, attempt_prob), expected)
-        if self._ratio < 1:
+        if (probs[:, -1] < probs[:, 0]).any() or self._ratio < 1:
             success_prob = np.minimum(feedback.decoded_packets / slots / np.exp(seen[:, 0]), 1)
             shares, attempt_prob = _follow_phases(shares, probs, success_prob, slots)
         seen[:, 0] -= np.log(attempt_prob)
@@ -126,7 +129,7 @@ class SicEstimatorSettings(EstimatorSettings):
     """SIC tends to finish a slot or to stop early, so `lost_exponent` discounts the lost power when it is rare."""
 
     first_threshold: float = 0.015
-    first_prob: float = 1.0
+    first_ratios: tuple[float, ...] = (1.0,)
     backoff_ratio: float = 1.0
     lost_exponent: float = 0.5
 

@@ -15,6 +15,7 @@ MAX_EPISODES = 100_000
 VALIDATION_SEEDS, TEST_SEEDS, GRID_SEEDS = 1_000_000, 2_000_000, 3_000_000
 MAX_TRAINING_SEED = 2**32 - 1
 
+# The least that a standard result has. More episodes extend the same sequence of seeds.
 TEST_EPISODES = 256
 GRID_EPISODES = 16
 BOOTSTRAP_RESAMPLES = 2000

@@ -30,13 +30,16 @@ class FixedSettings(BackoffSettings):
         ratios = np.minimum(self.ratios, 1)[np.minimum(np.arange(cutoff_phase), len(self.ratios) - 1)]
         return np.maximum(np.cumprod(np.r_[min(self.first_prob, 1), ratios]), 1e-300)
 
+    def action(self, actions: ActionMap) -> np.ndarray:
+        return actions.nearest(self.threshold, self.transmit_probs(actions.cutoff_phase))
+
 
 class Fixed(SettingController):
     """One setting for every network."""
 
     def __init__(self, view: PublicView, settings: FixedSettings) -> None:
         super().__init__(view)
-        self._action = view.actions.nearest(settings.threshold, settings.transmit_probs(view.actions.cutoff_phase))
+        self._action = settings.action(view.actions)
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         return np.tile(self._action, (len(observations), 1)), state

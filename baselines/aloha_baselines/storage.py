@@ -34,11 +34,13 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         raise OSError(error.errno, f"{error.strerror} (any earlier version is intact)", str(path)) from error
 
 
+def _plain(item: Any) -> Any:
+    return item.tolist() if isinstance(item, np.ndarray | np.generic) else dataclasses.asdict(item)
+
+
 def to_json(value: Any) -> str:
     """Strict JSON, in which arrays are lists and numbers that are not finite are null."""
-    loose = json.dumps(
-        value, default=lambda item: dataclasses.asdict(item) if dataclasses.is_dataclass(item) else item.tolist()
-    )
+    loose = json.dumps(value, default=_plain)
     return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2, ensure_ascii=False) + "\n"
 
 

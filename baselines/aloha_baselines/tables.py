@@ -87,7 +87,7 @@ def cells(rows: Sequence[Row], headings: Sequence[str] = tuple(COLUMNS)) -> list
 
 def protocol_line(results: Row) -> str:
     protocol = results["protocol"]
-    changed = "" if protocol["standard"] else ", with changed options or episode counts"
+    changed = "" if protocol["standard"] else ", with changed options or too few episodes"
     return f"Protocol {protocol['version']}{changed}: {protocol['episodes']} test episodes for each policy."
 
 

@@ -135,7 +135,7 @@ def read_config(path: Path, command: str) -> dict[str, Any]:
 
 def _pairs(path: Path, content: dict[str, Any]) -> list[tuple[str, Any]]:
     """Sections only group keys for the reader."""
-    pairs = []
+    pairs: list[tuple[str, Any]] = []
     for key, value in content.items():
         if isinstance(value, dict):
             checks.choice(f"section of {path},", key, _SECTIONS)

@@ -32,6 +32,7 @@ _PLAIN = str.maketrans(
 class _Header(NamedTuple):
     exact: bool
     width: int
+    above_a_number: bool
     row: int
     delimiter: str
     cells: list[str]
@@ -41,6 +42,11 @@ class _Header(NamedTuple):
 def _number(cell: str) -> float | None:
     match = _NUMBER.fullmatch(cell)
     return float(match[1] + match[2].replace(",", ".")) if match else None
+
+
+def _could_be_an_snr(cell: str) -> bool:
+    level = _number(cell)
+    return level is not None and checks.SNR_DB_RANGE[0] <= level <= checks.SNR_DB_RANGE[1]
 
 
 def _rows(path: Path, text: str, delimiter: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
@@ -70,21 +76,21 @@ def _headers(path: Path, text: str, delimiter: str) -> Iterator[_Header]:
             if "snr" in name and _number(below[column]) is not None
         ]
         if exact or loose:
-            yield _Header(bool(exact), len(cells), number, delimiter, cells, exact or loose)
+            yield _Header(bool(exact), len(cells), bool(loose), number, delimiter, cells, exact or loose)
 
 
 def _find_header(path: Path, text: str) -> _Header | None:
     found = [header for delimiter in _DELIMITERS for header in _headers(path, text, delimiter)]
     if not found:
         return None
-    header = max(found, key=lambda header: (header.exact, header.width, -header.row))
+    header = max(found, key=lambda header: (header.exact, header.width, header.above_a_number, -header.row))
     names = [header.cells[column] for column in header.columns]
     if len(names) > 1:
         raise ValueError(f"{path}, row {header.row}: several columns could hold the SNR, {names}; keep one")
     if re.search(r"lin(ear)?\b|dbm", names[0], re.IGNORECASE):
         raise ValueError(f"{path}, row {header.row}: the column {names[0]!r} is not in dB, which is needed")
     # In a file of one column, a comma can only be a decimal one.
-    return header._replace(delimiter=_NO_DELIMITER) if header.width == 1 and header.delimiter == "\t" else header
+    return header._replace(delimiter=_NO_DELIMITER) if header.width == 1 else header
 
 
 def _level(path: Path, row: int, cell: str) -> float:
@@ -95,22 +101,22 @@ def _level(path: Path, row: int, cell: str) -> float:
     return checks.number(f"{path}, row {row}: the SNR in dB", level, *checks.SNR_DB_RANGE)
 
 
-def _bare_column(path: Path, text: str) -> Iterator[float]:
+def _bare_column(path: Path, text: str) -> Iterator[tuple[int, float]]:
     for row, (cell, *_) in _rows(path, text, _NO_DELIMITER, strict=False):
         if "," in cell or _number(cell) is None:
             raise ValueError(
                 f"{path}, row {row}: {cell[:40]!r} is not one plain number, and no header names the SNR column; "
                 "head that column snr_db"
             )
-        yield _level(path, row, cell)
+        yield row, _level(path, row, cell)
 
 
-def _headed_column(path: Path, text: str, header: _Header) -> Iterator[float]:
+def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int, float]]:
     (column,) = header.columns
     # Quoted cells may be followed by spaces, which the strict reader refuses.
     for row, cells in _rows(path, re.sub(r'" +(?=[\t;,|\n]|$)', '"', text), header.delimiter):
         cell = cells[column] if column < len(cells) else ""
-        if row < header.row and len(cells) == header.width and _number(cell) is not None:
+        if row < header.row and len(cells) == header.width and _could_be_an_snr(cell):
             raise ValueError(
                 f"{path}, row {row}: this looks like a node, but it is above the header in row {header.row}"
             )
@@ -123,7 +129,7 @@ def _headed_column(path: Path, text: str, header: _Header) -> Iterator[float]:
             )
         if _SUMMARY.fullmatch(label := next(filter(None, cells))):
             raise ValueError(f"{path}, row {row}: {label!r} looks like a summary, not a node; delete the row")
-        yield _level(path, row, cell)
+        yield row, _level(path, row, cell)
 
 
 def read_nodes(path: Path) -> tuple[list[float], str]:
@@ -131,11 +137,17 @@ def read_nodes(path: Path) -> tuple[list[float], str]:
     text = read_text(path, code_pages=True)
     text = re.sub(r'\A"?sep=.?"?[\t;,|]*(?=\n)', "", text, flags=re.IGNORECASE)
     header = _find_header(path, text)
+    if header is None or header.delimiter == _NO_DELIMITER:
+        text = "\n".join(line.rstrip(_DELIMITERS + " ") for line in text.split("\n"))
     column = _bare_column(path, text) if header is None else _headed_column(path, text, header)
-    levels = list(islice(column, checks.MAX_NODES + 1))
-    if not 1 <= len(levels) <= checks.MAX_NODES:
-        count = "more" if levels else "none"
+    found = list(islice(column, checks.MAX_NODES + 1))
+    if not 1 <= len(found) <= checks.MAX_NODES:
+        count = "more" if found else "none"
         raise ValueError(f"{path} must have 1 to {checks.MAX_NODES:,} rows with an SNR, but has {count}")
-    if header is None:
-        return levels, str(path)
-    return levels, f"{path}, under {header.cells[header.columns[0]]!r} in row {header.row}"
+    first, last = found[0][0], found[-1][0]
+    where = f"rows {first} to {last} of {path}"
+    if header is not None:
+        where += f", column {header.cells[header.columns[0]]!r}"
+    if blank := last - first + 1 - len(found):
+        where += f", skipping {blank} blank row(s)"
+    return [level for _, level in found], where

@@ -74,12 +74,14 @@ TRAINING = {
     "gamma": Option("number", "the discount for each step"),
     "gae_lambda": Option("number", "PPO: the advantage estimator's lambda"),
     "entropy": Option("number", "the weight of the entropy bonus"),
+    "overshoot_cost": Option("number", "the charge in training for outputs beyond the range of settings"),
     "initial_noise": Option("number", "PPO: exploration at the start, in natural-log units"),
     "final_noise": Option("number", "PPO: the most exploration left at the end"),
     "hidden": Option("number", "the widths of the hidden layers", "*"),
     "activation": Option("text", "tanh or relu"),
     "memory": Option("number", "decays of the running averages that the agent sees; none for no memory", "*"),
     "relative": Option("boolean", "whether outputs change the recent setting instead of replacing it"),
+    "opening": Option("number", "the threshold and q_K that an untrained agent starts from", 2),
     "checkpoint_seconds": Option("number", "time between checkpoints"),
 }
 _JSON = {"json": Option("switch", "print JSON")}

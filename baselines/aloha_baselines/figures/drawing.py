@@ -71,7 +71,7 @@ def _draw(panels: Sequence[Panel], runs: Runs) -> Figure:
                 x, y, error = _measured(series.markers, runs).T
                 joined = not np.size(series.x)
                 axes.errorbar(x, y, 1.96 * error if joined else None, fmt=symbol + ":" * joined, **look)
-            line = series.line if np.size(series.x) else ":"
+            line: Any = series.line if np.size(series.x) else ":"
             handles.append(Line2D([], [], linestyle=line, marker=symbol, label=series.label, **look))
         axes.set(title=panel.title, **panel.axes)
         axes.legend(handles=handles, **panel.legend)

@@ -1,0 +1,53 @@
+"""Train five seeds of each recipe, ship each task's best agent, and print the table of docs/training.md.
+
+Usage: python benchmarks/ship_agents.py [TASK ...]. Finished runs in runs/ are kept, so it can be restarted.
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import aloha_agents
+from aloha_agents import runs
+from aloha_agents.loading import SHIPPED, seed_folders
+from aloha_agents.recipes import RECIPES, default_recipe
+from aloha_baselines import protocol
+from aloha_baselines.episodes import play_episodes, summarise
+from aloha_baselines.tables import COLUMNS
+from aloha_env.tasks import MAIN_TASK
+
+VALIDATION_EPISODES = 1024
+LEAST_FAIRNESS = {"SlottedAlohaFair-v0": 0.5, "SlottedAlohaNodes-v0": 0.8}
+
+
+def merit(task_id: str, file: Path) -> tuple[bool, float]:
+    """Whether a policy is fair enough for its task, and then its score, on validation seeds."""
+    seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, VALIDATION_EPISODES)
+    summary = summarise(play_episodes(task_id, {}, aloha_agents.load(file).entrant(), seeds))
+    return summary["fairness"].mean() >= LEAST_FAIRNESS.get(task_id, 0), summary["score"].mean()
+
+
+def main(task_ids: list[str]) -> None:
+    print("| task | recipe | steps | untrained | score [95%] | worst and best seed | fairness |\n" + "|---" * 7 + "|")
+    for task_id in task_ids:
+        for recipe in RECIPES if task_id == MAIN_TASK else [default_recipe(task_id)]:
+            folder = aloha_agents.train_seeds(
+                task_id, Path("runs", "shipping", task_id, recipe), recipe=recipe, resume=True
+            )
+            (row,) = aloha_agents.benchmark(task_id, [folder], grid_episodes=0)["rows"]
+            abouts = [aloha_agents.load(run).about for run in seed_folders(folder)]
+            untrained = sum(about["curve"][0]["score"] for about in abouts) / len(abouts)
+            print(
+                f"| {task_id} | {recipe} | {abouts[0]['recipe']['steps']:,} | {untrained:.2f} "
+                f"| {COLUMNS['score [95%]'](row)} "
+                f"| {min(row['run_scores']):.4f}, {max(row['run_scores']):.4f} | {row['fairness']:.2f} |",
+                flush=True,
+            )
+        # Any other run that was put under the task's folder competes too.
+        candidates = sorted(Path("runs", "shipping", task_id).rglob(runs.POLICY))
+        best = max(candidates, key=lambda file: merit(task_id, file))
+        shutil.copyfile(best, SHIPPED / f"{task_id}.npz")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(protocol.TASK_IDS))

@@ -1,0 +1,217 @@
+import csv
+import functools
+import html.parser
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import gymnasium
+import numpy as np
+import pytest
+from helpers import ROOT, SIGMAS, assert_equal_trees
+
+import aloha_agents
+import aloha_env
+from aloha_baselines import cells, protocol, tables
+from aloha_baselines.bounds import exceeds
+from aloha_baselines.episodes import summarise
+from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate
+
+MAIN, PAPER = "SlottedAloha-v0", "SlottedAlohaPaper-v0"
+QUICK = {"episodes": 8, "grid_episodes": 1, "max_episode_steps": 10, "jobs": 1}
+AWKWARD_NAME = '=1+1 <script>alert("x")</script> \\input{a}_$x^{$ | 50% & é'
+
+
+def steady(env):
+    action = env.encode_action(2.9, 0.027)
+    return lambda observation: action
+
+
+def rows_by_name(results):
+    return {row["policy"]: row for row in results["rows"]}
+
+
+def test_the_protocol_is_frozen():
+    """If this fails, published results no longer compare: give the protocol or the task a new version."""
+    assert (protocol.PROTOCOL_VERSION, protocol.TEST_EPISODES, protocol.GRID_EPISODES) == (1, 256, 16)
+    drawn = {}
+    for task in protocol.TASK_IDS[:-1]:
+        info = gymnasium.make(task).reset(seed=protocol.TEST_SEEDS)[1]
+        drawn[task[12:-3]] = (info["num_nodes"], round(info["snr_db"], 3))
+    assert drawn == {
+        "": (38, 2.841),
+        "Paper": (50, 10.0),
+        "Drift": (38, 2.841),
+        "Fair": (50, 20.0),
+        "Groups": (50, 6.421),
+        "SIC": (38, 2.841),
+        "Traffic": (313, 11.421),
+    }
+
+
+def test_the_seed_sets_are_disjoint():
+    firsts = [protocol.VALIDATION_SEEDS, protocol.TEST_SEEDS, protocol.GRID_SEEDS, protocol.training_env_seed(0)]
+    assert min(np.diff(np.array(firsts, object))) >= protocol.MAX_EPISODES
+    assert protocol.training_env_seed(0, 10**12) + 65536 < protocol.training_env_seed(1)
+
+
+def test_measures_of_a_known_episode():
+    reward = np.array([[0.0, 1, 1.9, 2, 2, 2, 2, 2], [1.0] * 8])
+    steps = {"reward": reward, "sum_rate": reward, "optimal_sum_rate": np.full((2, 8), 2.0)}
+    steps |= {"slots": np.tile(100 * np.arange(1, 9), (2, 1)), "fairness": np.tile(np.arange(8) / 10, (2, 1))}
+    summary = summarise(steps | {"window_closed": np.tile(np.arange(8) % 4 == 3, (2, 1))})
+    assert summary["score"] == pytest.approx([12.9 / 16, 0.5])
+    assert summary["regret"] == pytest.approx([310, 800])
+    assert summary["settling_slots"].tolist() == [200, np.inf]
+    assert summary["fairness"] == pytest.approx([0.5, 0.5])
+
+
+def test_intervals_match_the_normal_theory_and_include_training_variance():
+    rng = np.random.default_rng(0)
+    one = rng.normal(1, 0.1, 400)
+    estimate = mean_estimate(one)
+    assert estimate["high"] - estimate["low"] == pytest.approx(2 * 1.96 * one.std() / 20, rel=0.1)
+    runs = one + np.array([-0.2, -0.1, 0, 0.1, 0.2])[:, None]
+    estimate = mean_estimate(runs)
+    assert estimate["high"] - estimate["low"] == pytest.approx(2 * 1.96 * np.sqrt(0.02 / 5), rel=0.15)
+    assert interquartile_mean_estimate(np.array([-99, 1, 2, 3, 4, 5, 6, 500.0]))["value"] == 3.5
+
+
+def test_a_mean_is_flagged_only_beyond_its_error():
+    noise = np.random.default_rng(0).normal(0, 0.01, (1, 100))
+    assert not exceeds(1.001 + noise, np.ones(100))
+    assert exceeds(1.01 + noise, np.ones(100))
+
+
+def test_a_simulator_bug_would_be_flagged(command, tmp_path, monkeypatch):
+    honest = cells.summarise
+    monkeypatch.setattr(cells, "summarise", lambda steps: honest(steps | {"sum_rate": 1.05 * steps["sum_rate"]}))
+    words = ("--tasks", PAPER, "--policies", "oracle-theorem", "--episodes", 32, "--jobs", 1, "--quiet")
+    status, output, errors = command("benchmark", *words, "--out", tmp_path)
+    assert status == 1
+    assert "EXCEEDS BOUND" in output
+    assert "exceeds the exact memoryless optimum" in errors
+    assert "That is a bug" in (tmp_path / "benchmark.html").read_text()
+
+
+def test_policies_meet_the_same_networks_and_differences_are_paired():
+    rows = rows_by_name(aloha_agents.benchmark(MAIN, ["shipped", "baselines", steady], **QUICK))
+    assert len({row["reference"] for row in rows.values()}) == 1
+    assert {row["rival"] for row in rows.values()} == {"estimator"}
+    oracle = rows["oracle-theorem"]
+    assert oracle["difference"]["value"] == pytest.approx(
+        oracle["score"]["value"] - rows["estimator"]["score"]["value"]
+    )
+    assert len(rows["steady"]["grid"]) == 15
+    assert rows["steady"]["worst_cell"]["snr_db"] == -10
+    assert rows["steady"]["worst_cell"]["score"] == min(cell["score"] for cell in rows["steady"]["grid"])
+
+
+def test_a_grid_cell_is_the_task_with_those_pins():
+    options = QUICK | {"grid_episodes": 20}
+    (row,) = aloha_agents.benchmark(MAIN, [steady], **options)["rows"]
+    assert len(row["grid"]) == 15
+    for cell in row["grid"]:
+        count, snr = cell["num_nodes"], 10 ** (cell["snr_db"] / 10)
+        rate = count * 0.027 * np.exp(-2.9 / snr) * (1 - 0.027 * 2.9 / 3.9) ** (count - 1) * np.log2(3.9)
+        best = aloha_env.theory.max_sum_rate(count, cell["snr_db"])
+        assert cell["score"] == pytest.approx(rate / best, abs=SIGMAS * np.sqrt(2 * rate / 40_000) / best + 1e-9)
+
+
+class Tags(html.parser.HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(page)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, text):
+        self.text += text
+
+
+def test_reports_keep_a_users_name_as_text(tmp_path):
+    results = aloha_agents.benchmark(MAIN, {AWKWARD_NAME: steady, "fixed": "fixed"}, out=tmp_path, **QUICK)
+    assert json.loads((tmp_path / "benchmark.json").read_text())["rows"] == results["rows"]
+    page = Tags((tmp_path / "benchmark.html").read_text())
+    assert AWKWARD_NAME in page.text
+    assert "script" not in page.tags
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert sum(link.startswith("data:image/png") for link in page.links) == 3
+    with (tmp_path / "benchmark.csv").open() as file:
+        first = next(csv.DictReader(file))
+    assert (first["policy"], float(first["score"])) == ("'" + AWKWARD_NAME, results["rows"][0]["score"]["value"])
+    latex = (tmp_path / "benchmark.tex").read_text()
+    assert r"\textbackslash{}input\{a\}\_\$x\textasciicircum{}\{\$ \textbar{} 50\% \&" in latex
+    assert r"\<script\>" in tables.as_markdown(results)
+    assert r"\| 50%" in tables.as_markdown(results)
+
+
+def test_other_results_are_not_overwritten_unasked(tmp_path):
+    aloha_agents.benchmark(PAPER, ["fixed"], out=tmp_path, **QUICK)
+    with pytest.raises(FileExistsError, match="holds another benchmark"):
+        aloha_agents.benchmark(PAPER, ["random"], out=tmp_path, **QUICK)
+
+
+def test_a_stored_cell_is_not_reused_for_a_changed_policy(tmp_path):
+    def score(prob):
+        policy = functools.partial(with_prob, prob)
+        return aloha_agents.benchmark(PAPER, {"mine": policy}, out=tmp_path, **QUICK)["rows"][0]["score"]["value"]
+
+    assert score(0.027) > 0.9 > score(0.2)
+
+
+def with_prob(prob, env):
+    return lambda observation: env.encode_action(2.9, prob)
+
+
+def test_a_users_module_and_its_errors(command, refusal, tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT / "examples")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    words = ("--episodes", 4, "--grid-episodes", 0, "--quiet", "--out", tmp_path, "--overwrite")
+    status, output, _ = command("benchmark", "--policies", "mine=custom_controller:IdleSteering", "random", *words)
+    assert status == 0
+    assert "mine" in output
+    assert "the policy 'math:sqrt' failed on SlottedAloha-v0" in refusal("benchmark", "--policies", "math:sqrt", *words)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_killed_benchmark_resumes_from_its_finished_cells(tmp_path):
+    words = ["benchmark", "--tasks", MAIN, "--episodes", "64", "--grid-episodes", "0", "--jobs", "1", "--out", tmp_path]
+    with subprocess.Popen([sys.executable, "-m", "aloha_agents", *words], stderr=subprocess.DEVNULL) as process:
+        while len(list(tmp_path.glob("cells/*.npz"))) < 2 and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(signal.SIGKILL)
+    damaged, *whole = tmp_path.glob("cells/*.npz")
+    assert not (tmp_path / "benchmark.json").exists()
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    stamps = [file.stat().st_mtime_ns for file in whole]
+    resumed = aloha_agents.benchmark(MAIN, episodes=64, grid_episodes=0, jobs=2, out=tmp_path)
+    assert [file.stat().st_mtime_ns for file in whole] == stamps
+    assert resumed == aloha_agents.benchmark(MAIN, episodes=64, grid_episodes=0, jobs=1)
+
+
+def test_a_dask_cluster_gives_the_same_results_without_a_shared_disk(tmp_path, monkeypatch, small_run):
+    from distributed import LocalCluster
+
+    (tmp_path / "workers").mkdir()
+    (tmp_path / "client").mkdir()
+    monkeypatch.chdir(tmp_path / "workers")
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False}) as cluster:
+        # Relative paths now mean something else to the workers than to the client.
+        monkeypatch.chdir(tmp_path / "client")
+        shutil.copytree(small_run, "run")
+        policies, address = ["run", "estimator", "random"], cluster.scheduler_address
+        remote = aloha_agents.benchmark(policies=policies, out="out", scheduler=address, **QUICK)
+        aloha_agents.train_seeds(out="seeds", seeds=[0], scheduler=address, steps=6400, num_envs=32, episodes=8)
+        assert cluster.scheduler.n_tasks >= 7
+    assert remote == aloha_agents.benchmark(policies=policies, **QUICK)
+    assert not list((tmp_path / "workers").iterdir())
+    assert_equal_trees(aloha_agents.load("seeds/seed-0").arrays, aloha_agents.load(small_run).arrays)
+    assert list((tmp_path / "client" / "seeds" / "seed-0" / "tensorboard").iterdir())

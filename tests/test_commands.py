@@ -1,0 +1,137 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from helpers import ROOT, SIGMAS, python
+
+from aloha_baselines.figures import FIGURES
+
+NETWORK = ("--num-nodes", "50", "--snr-db", "20")
+
+
+def as_json(command, *words):
+    status, output, errors = command(*words, "--json")
+    assert status == 0, errors
+    return json.loads(output)
+
+
+def test_optimum_gives_the_setting_and_three_yardsticks(command):
+    answer = as_json(command, "optimum", *NETWORK)
+    assert (answer["threshold"], *answer["transmit_probs"]) == pytest.approx((25.57751213728, 0.02078193687848))
+    rates = [answer[name]["sum_rate"] for name in ("paper_optimum", "memoryless_optimum", "scheduled_ceiling")]
+    assert np.array(rates) / 1.400673 == pytest.approx([1, 1.010, 2.62], abs=2e-3)
+    assert "Set threshold = 25.578 and q = 0.020782" in command("optimum", *NETWORK)[1]
+
+
+def test_optimum_says_when_a_shape_cannot_reach_the_maximum(command):
+    output = command("optimum", "--num-nodes", "1e1", "--snr-db", "20", "--cutoff-phase", "6")[1]
+    assert "out of reach" in output
+    assert "C = 1.4007" in output
+
+
+@pytest.mark.parametrize("level", ["-10", "-1e1", "\N{MINUS SIGN}10"])
+def test_negative_numbers_are_not_flags(command, level):
+    assert as_json(command, "optimum", "--num-nodes", "50", "--snr-db", level)["sum_rate"] == pytest.approx(
+        0.4447522336
+    )
+
+
+def test_simulate_prints_measured_beside_predicted(command):
+    words = ("simulate", "--num-nodes", "2000", "--snr-db", "10", "--cutoff-phase", "2", "--slots", "1e6")
+    answer = as_json(command, *words)
+    assert answer["predicted"]["sum_rate"] == pytest.approx(0.7268619107575)
+    measured = answer["measured"]
+    assert measured["sum_rate"] == pytest.approx(0.72686, abs=SIGMAS * measured["sum_rate_se"])
+    line = next(line for line in command(*words)[1].splitlines() if line.startswith("sum_rate"))
+    assert line.split()[1::2] == [f"{measured['sum_rate']:.5g}", "0.72686"]
+
+
+def test_simulate_a_burst_without_a_prediction(command):
+    words = (
+        "simulate",
+        *NETWORK,
+        "--burst",
+        "0",
+        "500",
+        "--threshold",
+        "1",
+        "--transmit-probs",
+        "0.1",
+        "--slots",
+        "1e4",
+    )
+    answer = as_json(command, *words)
+    assert (answer["measured"]["traffic"]["delivered"], answer["predicted"]) == (50, None)
+    assert "No prediction" in command(*words)[1]
+
+
+def test_a_nodes_file_reaches_simulate(command):
+    answer = as_json(command, "simulate", "--nodes", ROOT / "examples" / "nodes.csv", "--slots", "1e4")
+    assert answer["network"]["snr_db"] == [24.5, 18, 12.25, 9.5, 2, -3.5]
+    assert np.argmax(answer["measured"]["node_throughput"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["optimun"], "invalid choice"),
+        (["optimum"], "--num-nodes and --snr-db"),
+        (["optimum", "--num-node", "5"], "did you mean '--num-nodes'?"),
+        (["optimum", "--num-nodes", "2.5", "--snr-db", "0"], "whole number from 1 to 10,000,000, got 2.5"),
+        (["optimum", "--num-nodes", "five"], "got 'five'"),
+        (["optimum", *NETWORK, "--receiver", "collision"], "without bound"),
+        (["optimum", *NETWORK, "--backoff", "1", "2"], "backoff must hold numbers"),
+        (["simulate", *NETWORK, "--slots", "nan"], "got nan"),
+        (["simulate", *NETWORK, "--transmit-probs", "0.1"], "needs a threshold"),
+        (["simulate", *NETWORK, "--arrival-rate", "0.001"], "no default setting"),
+        (["train", "--task", "SlottedAlohaFiar-v0"], "did you mean 'SlottedAlohaFair-v0'?"),
+        (["train", "--gamma", "2"], "gamma must be a number from 0 to 1, got 2"),
+        (["train", "--jump-prob", "0.1"], "unknown option 'jump_prob'"),
+        (["train", "--num-envs", "6e4", "--num-nodes", "1e6"], "the limit is 8 GiB"),
+        (["train", "--num-envs", "1e4", "--rollout-steps", "1e5"], "the limit is 8 GiB"),
+        (["train", "--task", "SlottedAlohaNodes-v0", "--recipe", "sac"], "discrete actions"),
+        (["evaluate", "nowhere"], "is no run folder"),
+        (["benchmark", "--policies", "estimater"], "did you mean 'estimator'?"),
+        (["benchmark", "--policies", "aloha-q", "--tasks", "SlottedAloha-v0"], "suits none of the tasks"),
+        (["benchmark", "--episodes", "1"], "episodes must be a whole number from 2"),
+        (["figures", "--only", "2"], "unknown figure '2'"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_leaves_nothing(refusal, tmp_path, monkeypatch, words, message):
+    monkeypatch.chdir(tmp_path)
+    assert message in refusal(*words)
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_and_loading_an_agent_import_no_torch():
+    code = (
+        "import contextlib, sys, aloha_agents, aloha_agents.cli\n"
+        "with contextlib.suppress(SystemExit): aloha_agents.cli.main(['--help'])\n"
+        "aloha_agents.load('SlottedAloha-v0')\n"
+        "print(sorted({'torch', 'matplotlib'} & sys.modules.keys()))"
+    )
+    output = python("-c", code)
+    assert "benchmark" in output
+    assert output.endswith("[]\n")
+
+
+def test_figures_have_markers_on_their_curves(command, tmp_path):
+    assert command("figures", "--out", tmp_path, "--slots", "2e4", "--jobs", "1", "--quiet")[0] == 0
+    for name in FIGURES:
+        assert (tmp_path / f"figure_{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (tmp_path / f"figure_{name}.pdf").read_bytes().startswith(b"%PDF")
+    checked = 0
+    for name in FIGURES.keys() - {"approximation"}:
+        with (tmp_path / f"figure_{name}.csv").open() as file:
+            rows = list(csv.DictReader(file))
+        for marker in (row for row in rows if row["source"] == "simulation"):
+            same = (row for row in rows if (row["panel"], row["series"]) == (marker["panel"], marker["series"]))
+            curve = np.array([(row["x"], row["y"]) for row in same if row["source"] != "simulation"], float).T
+            expected = np.interp(float(marker["x"]), *curve)
+            # The theory is for large n: it is 5% low at n = 10, and further off where the rate is near 0.
+            assert float(marker["y"]) == pytest.approx(
+                expected, abs=0.06 * expected + 0.005 + SIGMAS * float(marker["standard_error"])
+            )
+            checked += 1
+    assert checked > 350

@@ -1,0 +1,129 @@
+"""The nodes file and the configuration file."""
+
+import json
+
+import pytest
+from helpers import ROOT
+
+from aloha_agents.cli.arguments import read_arguments
+from aloha_agents.cli.nodes_file import read_nodes
+from aloha_agents.cli.options import COMMANDS
+from aloha_agents.recipes import Recipe
+from aloha_baselines.episodes import task_option_names
+from aloha_baselines.protocol import TASK_IDS
+
+LEVELS = [12.5, 7, -3.25]
+CLEAN = "node,snr_db\ncafé,12.5\nb,7\nc,-3.25\n"
+SAME_CONTENT = {
+    "clean": CLEAN.encode(),
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac-roman")
+    },
+    "Cyrillic code page": "узел;SNR\nщи;12,5\nюл;7\nдым;-3,25\n".encode("cp1251"),
+    "Shift JIS": "名前,SNR\n表,12.5\nソ,7\n能,-3.25\n".encode("cp932"),
+    "Windows line ends": CLEAN.replace("\n", "\r\n").encode(),
+    "old Mac line ends": CLEAN.replace("\n", "\r").encode(),
+    "semicolons and decimal commas": b"node;snr_db\na;12,5\nb;7\nc;-3,25\n",
+    "quoted decimal commas": b'node,snr_db\na,"12,5"\nb,7\nc,"-3,25" \n',
+    "one column of decimal commas": b"SNR (dB)\n12,5\n7\n-3,25\n",
+    "one column and a trailing separator": b"snr_db;\n12,5;\n7;\n-3,25;\n",
+    "tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "a separator line": b"sep=;\nnode;snr_db\na;12.5\nb;7\nc;-3.25\n",
+    "a title": b"SNR survey, 2026\n\n" + CLEAN.encode(),
+    "a title that could be a heading": b"Mean SNR,\n" + CLEAN.encode(),
+    "a title above one column": b"SNR of each node; site 4\nsnr_db\n12.5\n7\n-3.25\n",
+    "a title that is the heading": b"SNR\nsnr_db\n12.5\n7\n-3.25\n",
+    "blank rows": b"\nnode,snr_db\n,\na,12.5\n\n  \nb,7\nc,-3.25\n,\n",
+    "letter case": b"Node, Mean SNR [DB] \na,12.5\nb,7\nc,-3.25",
+    "another heading": b"id,uplink snr measured,floor\n1,12.5,3\n2,7,4\n3,-3.25,5\n",
+    "units and a Unicode minus": "snr_db\n12.5 dB\n+7\u00a0DB\n\u22123.25dB\n".encode(),
+    "a note over two lines": b'snr_db,note\n12.5,"one,\n2"\n7,\n-3.25\n',
+    "no header": b"12.5\n7\n-3.25\n",
+}
+
+
+@pytest.mark.parametrize("content", SAME_CONTENT.values(), ids=SAME_CONTENT)
+def test_nodes_as_spreadsheets_save_them(tmp_path, content):
+    (tmp_path / "nodes.csv").write_bytes(content)
+    assert read_nodes(tmp_path / "nodes.csv")[0] == LEVELS
+
+
+def test_skipped_blank_rows_are_reported(tmp_path):
+    (tmp_path / "nodes.csv").write_text("snr_db\n1\n\n2\n")
+    assert "skipping 1 blank row" in read_nodes(tmp_path / "nodes.csv")[1]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"node,snr_db\na,1\nb,\n", "row 3: the SNR is missing"),
+        (b"node,snr_db\na,1\n\nb,n/a\n", "row 4: 'n/a' is not a number"),
+        (b"snr_db\n12 dBm\n", "row 2: '12 dBm' is not a number"),
+        ("snr_db\n10²\n".encode(), "row 2: '10²' is not a number"),
+        (b"snr_db\n1250\n", "row 2: the SNR in dB must be a number from -100 to 150, got 1250"),
+        (b"node,snr_db\na,12,5\n", "row 2: 3 cells, but the header has 2"),
+        (b"node,snr_db\na,1\nb,3\nAverage,2\n", "row 4: 'Average' looks like a summary"),
+        (b"a,1\nnode,snr_db\nb,2\n", "row 1: this looks like a node"),
+        (b'node,snr_db,note\na,1,"open\nb,2,x\n', "row 2: a quotation mark"),
+        (b"snr_db,SNR\n1,2\n", "several columns"),
+        (b"snr_linear\n100\n", "is not in dB"),
+        (b"1,12\n2,7\n", "row 1: '1,12' is not one plain number"),
+        (b"l2.5\n7\n", "row 1: 'l2.5' is not one plain number"),
+        (b"snr_db\n", "but has none"),
+        (b"PK\x03\x04rest", "save it as CSV"),
+    ],
+)
+def test_a_bad_nodes_file_names_the_row_and_the_cause(tmp_path, refusal, content, message):
+    (tmp_path / "nodes.csv").write_bytes(content)
+    assert message in refusal("optimum", "--nodes", tmp_path / "nodes.csv")
+
+
+def test_a_huge_file_is_refused_unread(tmp_path, refusal):
+    with (tmp_path / "nodes.csv").open("wb") as file:
+        file.truncate(300 * 2**20)
+    assert "holds 300 MiB; the limit is 256 MiB" in refusal("optimum", "--nodes", tmp_path / "nodes.csv")
+
+
+def test_flags_win_over_the_configuration():
+    config = str(ROOT / "examples" / "config.toml")
+    _, options = read_arguments(["train", "--config", config, "--steps", "1e4"])
+    assert (options["steps"], options["cutoff_phase"], len(options["snr_db"])) == (10_000, 2, 6)
+    assert read_arguments(["train", "--config", config, "--snr-db", "-10"])[1]["snr_db"] == -10
+
+
+def test_keys_of_another_command_are_reported(command):
+    status, output, errors = command("optimum", "--config", ROOT / "examples" / "config.toml", "--json")
+    assert (status, len(json.loads(output)["transmit_probs"])) == (0, 3)
+    assert "does not use these keys" in errors
+    assert "slots_per_step, steps, seed" in errors
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_configuration_saved_on_windows(tmp_path, encoding):
+    (tmp_path / "c.toml").write_bytes("num-nodes = 7\r\nsnr_db = -3\r\n".encode(encoding))
+    assert read_arguments(["optimum", "--config", str(tmp_path / "c.toml")])[1] == {"num_nodes": 7, "snr_db": -3}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("learning_rat = 0.1", "unknown key 'learning_rat': did you mean 'learning_rate'?"),
+        ("[trainig]\nsteps = 5", "did you mean 'training'?"),
+        ("steps = 'many'", "steps must be a number, got 'many'"),
+        ("resume = 'no'", "resume must be true or false"),
+        ("steps = 1\n[training]\nsteps = 2", "sets steps twice"),
+        ("steps = ", "is not valid TOML"),
+        ("nodes = 'x.csv'\nsnr_db = 3", "give one of nodes and snr_db"),
+        ("nodes = 'x.csv'", "x.csv: No such file"),
+    ],
+)
+def test_a_bad_configuration(tmp_path, refusal, text, message):
+    (tmp_path / "c.toml").write_text(text)
+    assert message in refusal("train", "--config", tmp_path / "c.toml")
+
+
+def test_every_task_and_training_option_can_be_set():
+    wanted = {name for task in TASK_IDS for name in task_option_names(task)} | set(Recipe.option_names())
+    groups = COMMANDS["train"].groups
+    assert wanted == {*groups["network"], *groups["task"], *groups["training"]} - {"nodes"}

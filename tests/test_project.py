@@ -1,0 +1,112 @@
+"""The project as a whole: its layers, its examples, its documents and its wheel."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tomllib
+
+import pytest
+from helpers import ROOT, python
+
+import aloha_env
+from aloha_agents.cli.arguments import read_arguments
+from aloha_agents.recipes import Recipe
+from aloha_baselines.episodes import task_option_names
+from aloha_baselines.protocol import TASK_IDS
+
+DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_blocks(document, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", document.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    ("folder", "above"), [("aloha_env", {"aloha_baselines", "aloha_agents"}), ("baselines", {"aloha_agents"})]
+)
+def test_imports_run_one_way(folder, above):
+    imported = set()
+    for file in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported |= {(getattr(node, "module", None) or alias.name).split(".")[0] for alias in node.names}
+    assert "numpy" in imported
+    assert not imported & above
+
+
+def test_an_environment_needs_neither_torch_nor_matplotlib():
+    code = "import sys, gymnasium; gymnasium.make('aloha_env:SlottedAloha-v0').reset(); print(*sys.modules)"
+    assert not {"torch", "matplotlib", "pettingzoo"} & set(python("-c", code).split())
+
+
+@pytest.mark.parametrize(
+    ("script", "least"), [("plain_sb3", 0.9), ("custom_controller", 0.98), ("custom_task", 0.5), ("per_node", 1.053)]
+)
+def test_examples(script, least, tmp_path):
+    output = python(ROOT / "examples" / f"{script}.py", cwd=tmp_path, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    assert float(output.split()[-1]) > least
+
+
+@pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)
+def test_documents_hold_working_code_commands_and_links(document, tmp_path, monkeypatch):
+    if blocks := code_blocks(document, "python"):
+        python("-W", "error::UserWarning", "-c", "\n".join(blocks), cwd=tmp_path)
+    monkeypatch.chdir(ROOT)
+    for line in "".join(code_blocks(document, "sh")).splitlines():
+        if line.startswith("aloha-env "):
+            words = shlex.split(line, comments=True)
+            assert read_arguments(words[1:])[0] == words[1]
+    links = re.findall(r"\]\((?!http)([^)#]+)", document.read_text())
+    assert all((document.parent / link).exists() for link in links)
+
+
+def test_the_manual_covers_every_option_and_theory_function():
+    pages = {path.name: path.read_text() for path in DOCUMENTS}
+    assert [
+        name for task in TASK_IDS for name in task_option_names(task) if f"`{name}`" not in pages["environments.md"]
+    ] == []
+    assert [name for name in Recipe.option_names() if f"`{name}`" not in pages["training.md"]] == []
+    assert [name for name in aloha_env.theory.__all__ if name.islower() and f"`{name}`" not in pages["theory.md"]] == []
+    tests = "".join(file.read_text() for file in (ROOT / "tests").glob("test_*.py"))
+    assert [name for name in re.findall(r"`(test_\w+)`", pages["theory.md"]) if f"def {name}(" not in tests] == []
+
+
+def test_one_version_everywhere():
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == aloha_env.__version__
+    assert f"\nversion: {aloha_env.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX virtual environment's layout")
+def test_the_wheel_works_from_an_empty_folder(tmp_path):
+    source, venv, empty = tmp_path / "source", tmp_path / "venv", tmp_path / "empty"
+    left_out = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "results", "docs")
+    shutil.copytree(ROOT, source, ignore=lambda folder, names: {*left_out(folder, names), "runs"})
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
+    shutil.rmtree(source)
+    # The new environment borrows this one's libraries, but not its editable install of the project.
+    python("-m", "venv", "--without-pip", venv)
+    python(
+        "-m", "pip", "--python", venv / "bin" / "python", "install", "--no-deps", "--no-index", *tmp_path.glob("*.whl")
+    )
+    (site,) = venv.glob("lib/*/site-packages")
+    (site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
+    assert len(list(site.glob("aloha_*/py.typed"))) == 3
+    assert len(list(site.glob("aloha_agents/shipped/*.npz"))) == len(TASK_IDS)
+    empty.mkdir()
+    for words, made in [
+        ("train --steps 800 --num-envs 8 --episodes 2", "runs/SlottedAloha-v0/results.json"),
+        (
+            "benchmark --tasks SlottedAlohaSIC-v0 --episodes 2 --grid-episodes 0 --jobs 1",
+            "results/benchmark/benchmark.html",
+        ),
+        ("figures --only 8 --slots 1e3 --jobs 1", "figures/figure_8.pdf"),
+    ]:
+        done = subprocess.run([venv / "bin" / "aloha-env", *words.split()], cwd=empty, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert (empty / made).stat().st_size > 1000
+    assert list(site.glob("aloha_env/kernel/__pycache__/*.nbi")), "the installed copy should be the one that ran"

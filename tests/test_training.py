@@ -1,0 +1,310 @@
+import errno
+import io
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, assert_equal_trees, python
+from stable_baselines3 import PPO, SAC
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import aloha_agents
+from aloha_agents import fitting, learner, runs
+from aloha_agents.cli.arguments import read_arguments
+from aloha_agents.policy import TrainedPolicy
+from aloha_baselines import protocol, storage
+from aloha_env.sb3 import AlohaVecEnv
+
+MAIN, PAPER, NODES = "SlottedAloha-v0", "SlottedAlohaPaper-v0", "SlottedAlohaNodes-v0"
+TINY = {"steps": 800, "num_envs": 8, "episodes": 2, "max_episode_steps": 10}
+TINY_FLAGS = [word for name, value in TINY.items() for word in ("--" + name.replace("_", "-"), value)]
+
+
+def drive(policy, env_id=MAIN, steps=20):
+    """The actions of a policy in a plain environment."""
+    env = gymnasium.make(env_id)
+    observation, state, actions = env.reset(seed=0)[0], None, []
+    for _ in range(steps):
+        action, state = policy.predict(observation, state=state, deterministic=True)
+        observation = env.step(action)[0]
+        actions.append(action.tolist())
+    return actions
+
+
+@pytest.fixture
+def copied_run(small_run, tmp_path):
+    return Path(shutil.copytree(small_run, tmp_path / "run"))
+
+
+def test_a_run_holds_all_that_reproduces_it(small_run, command, tmp_path):
+    config, results = (json.loads((small_run / name).read_text()) for name in (runs.CONFIG, runs.RESULTS))
+    assert (config["format_version"], config["seed"], config["versions"]["torch"]) == (1, 0, torch.__version__)
+    assert [row["policy"] for row in results["rows"]] == ["learned", "oracle-theorem", "estimator", "fixed", "random"]
+    for picture in (runs.LEARNING_CURVE, runs.SETTINGS):
+        assert (small_run / picture).read_bytes().startswith(b"\x89PNG")
+    logged = EventAccumulator(str(small_run / runs.TENSORBOARD)).Reload().Scalars("validation/score")
+    assert [event.value for event in logged] == pytest.approx([point["score"] for point in results["learning_curve"]])
+    status, output, errors = command(*config["command"].split()[1:], "--episodes", 8, "--out", tmp_path)
+    assert status == 0
+    assert f"{results['rows'][0]['score']['value']:.4f}" in output
+    assert "100%" in errors
+    assert_equal_trees(aloha_agents.load(tmp_path).arrays, aloha_agents.load(small_run).arrays)
+
+
+def test_a_fresh_process_loads_and_evaluates_the_same_policy(small_run):
+    code = "import sys, aloha_agents, test_training as t; print(t.drive(aloha_agents.load(sys.argv[1])))"
+    assert json.loads(python("-c", code, small_run, cwd=ROOT / "tests")) == drive(aloha_agents.load(small_run))
+    again = json.loads(python("-m", "aloha_agents", "evaluate", small_run, "--episodes", 8, "--json"))
+    assert again["rows"] == json.loads((small_run / runs.RESULTS).read_text())["rows"]
+
+
+@pytest.mark.parametrize(("recipe", "steps"), [("ppo", 40_000), ("ppo-memory", 40_000), ("sac", 16_000)])
+def test_each_algorithm_learns(tmp_path, recipe, steps):
+    options = {"num_nodes": 150, "snr_db": 25, "max_episode_steps": 20, "num_envs": 16, "episodes": 16}
+    aloha_agents.train(PAPER, tmp_path, recipe=recipe, steps=steps, **options)
+    results = json.loads((tmp_path / runs.RESULTS).read_text())
+    assert results["learning_curve"][0]["score"] < 0.5 < 0.85 < results["rows"][0]["score"]["value"]
+
+
+@pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac"])
+def test_predict_acts_as_the_learner_does_in_training(recipe):
+    plan = runs.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6})
+    venv, view = learner.training_env(MAIN, {}, plan.recipe)
+    model = learner.make_model(plan.recipe, venv, seed=0)
+    for tensor in learner.actor_tensors(model).values():
+        tensor.data += 0.1 * torch.randn_like(tensor)
+    policy, plain = (
+        TrainedPolicy(view, plan.describe(), learner.actor_arrays(model)),
+        AlohaVecEnv(MAIN, max_episode_steps=6),
+    )
+    venv.seed(1)
+    plain.seed(1)
+    seen, observation, state = venv.reset(), plain.reset(), None
+    for _ in range(15):
+        seen, *_, (theirs,) = venv.step(model.predict(seen, deterministic=True)[0])
+        action, state = policy.predict(observation, state)
+        observation, *_, (ours,) = plain.step(action)
+        assert (ours["threshold"], *ours["transmit_probs"]) == pytest.approx(
+            (theirs["threshold"], *theirs["transmit_probs"]), rel=1e-3
+        )
+
+
+def test_their_own_network_from_training_to_evaluation(command, tmp_path):
+    nodes = ROOT / "examples" / "nodes.csv"
+    assert command("train", "--config", ROOT / "examples" / "config.toml", *TINY_FLAGS, "--out", tmp_path)[0] == 0
+    best = json.loads(command("optimum", "--nodes", nodes, "--json")[1])["sum_rate"]
+    for words in ([tmp_path], [MAIN, "--nodes", nodes]):
+        results = json.loads(command("evaluate", *words, "--episodes", 2, "--json")[1])
+        assert results["rows"][0]["reference"] == pytest.approx(best)
+    assert "trained with cutoff_phase=2" in command("evaluate", tmp_path, "--cutoff-phase", 1)[2]
+
+
+def test_seeds_become_one_policy_with_training_variance(command, tmp_path):
+    assert command("train", "--task", NODES, "--seeds", 3, 4, "--jobs", 1, *TINY_FLAGS, "--out", tmp_path)[0] == 0
+    (row,) = aloha_agents.benchmark(policies=[tmp_path], episodes=4, jobs=1, max_episode_steps=50)["rows"]
+    assert (row["task"], row["runs"], row["includes_training_variance"]) == (NODES, 2, True)
+    assert row["score"]["value"] == pytest.approx(np.mean(row["run_scores"]))
+
+
+def test_training_uses_one_thread_and_gives_the_rest_back(tmp_path, monkeypatch):
+    during = []
+    monkeypatch.setattr(learner, "limit_noise", lambda *_: during.append(torch.get_num_threads()))
+    torch.set_num_threads(2)
+    aloha_agents.train(PAPER, tmp_path, **TINY)
+    assert (set(during), torch.get_num_threads()) == ({1}, 2)
+
+
+def test_a_run_is_never_overwritten_unasked(copied_run, command, refusal, monkeypatch):
+    (copied_run / "notes.txt").write_text("mine")
+    before = (copied_run / runs.POLICY).read_bytes()
+    assert "already holds a run" in refusal("train", "--out", copied_run)
+    assert "was started with gamma=" in refusal("train", "--out", copied_run, "--resume", "--gamma", 0.123)
+    assert "gamma must be" in refusal("train", "--out", copied_run, "--overwrite", "--gamma", 9)
+    with runs.claimed(copied_run):
+        assert "another process" in refusal("train", "--out", copied_run, "--overwrite")
+    assert command("train", "--out", copied_run, "--resume")[0] == 0
+    assert (copied_run / runs.POLICY).read_bytes() == before
+    assert command("train", "--out", copied_run, "--overwrite", *TINY_FLAGS)[0] == 0
+    assert (copied_run / runs.POLICY).read_bytes() != before
+    assert (copied_run / "notes.txt").read_text() == "mine"
+    monkeypatch.chdir(copied_run)
+    Path("runs", MAIN).mkdir(parents=True)
+    assert [runs.default_folder(None, resume).name for resume in (False, True)] == [MAIN + "-2", MAIN]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("recipe", "stop"), [("ppo", "SIGKILL"), ("sac", "SIGINT")])
+def test_training_resumes_after_a_signal(command, tmp_path, recipe, stop):
+    steps = {"ppo": 20_000, "sac": 2500}[recipe]
+    words = [
+        "--task",
+        PAPER,
+        "--recipe",
+        recipe,
+        *TINY_FLAGS,
+        "--steps",
+        steps,
+        "--checkpoint-seconds",
+        0,
+        "--out",
+        tmp_path,
+    ]
+    checkpoint = tmp_path / runs.CHECKPOINT
+    with subprocess.Popen(
+        [sys.executable, ROOT / "train.py", "--quiet", *map(str, words)],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        # Reading while it is being replaced also shows that the checkpoint is always whole.
+        while process.poll() is None and not (
+            checkpoint.exists() and storage.read_archive(checkpoint, "checkpoint")[0]["steps"] > 500
+        ):
+            time.sleep(0.01)
+        process.send_signal(getattr(signal, stop))
+        errors = process.communicate()[1]
+    if stop == "SIGINT":
+        assert (process.returncode, errors) == (
+            130,
+            f"aloha-env: interrupted; continue with: aloha-env train --resume --out {tmp_path}\n",
+        )
+    header, _ = storage.read_archive(checkpoint, "checkpoint")
+    assert "has not finished" in command("evaluate", tmp_path)[2]
+    assert command("train", "--resume", "--out", tmp_path, "--episodes", 2)[0] == 0
+    about = aloha_agents.load(tmp_path).about
+    assert about["resumed_at"] == [header["steps"]]
+    assert about["curve"][: len(header["curve"])] == header["curve"]
+    assert steps <= about["steps"] < steps + 500
+
+
+def test_a_checkpoint_restores_networks_and_optimiser(small_run):
+    trainer = fitting.Trainer(runs.resumed_plan(small_run, None, None, None, {}))
+    trainer.restore(small_run / runs.CHECKPOINT)
+    stored = storage.read_archive(small_run / runs.CHECKPOINT, "checkpoint")[1]
+    assert any(name.endswith("exp_avg_sq") for name in stored)
+    assert_equal_trees(learner.learner_arrays(trainer._model), stored)
+
+
+@pytest.mark.parametrize("written", range(1, 6))
+def test_resume_finishes_a_run_that_stopped_between_any_two_files(copied_run, small_run, written):
+    order = [runs.CONFIG, runs.CHECKPOINT, runs.POLICY, runs.LEARNING_CURVE, runs.SETTINGS, runs.RESULTS]
+    for name in order[written:]:
+        (copied_run / name).unlink()
+    aloha_agents.train(out=copied_run, resume=True, episodes=8)
+    assert (copied_run / runs.RESULTS).read_text() == (small_run / runs.RESULTS).read_text()
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(copied_run, refusal, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    (copied_run / runs.RESULTS).unlink()
+    before = {file.name: file.read_bytes() for file in copied_run.iterdir() if file.is_file()}
+    monkeypatch.setattr(os, "fsync", full)
+    assert "policy.npz: No space left on device" in refusal("train", "--resume", "--out", copied_run)
+    assert {file.name: file.read_bytes() for file in copied_run.iterdir() if file.is_file()} == before
+
+
+@pytest.mark.parametrize("name", [runs.POLICY, runs.CONFIG, runs.CHECKPOINT])
+def test_damaged_and_newer_files(copied_run, refusal, monkeypatch, name):
+    (copied_run / runs.RESULTS).unlink()
+    words = ["evaluate", copied_run] if name == runs.POLICY else ["train", "--resume", "--out", copied_run]
+    path, kind = copied_run / name, {runs.CONFIG: "run"}.get(name, name[:-4])
+    content, whole = (
+        storage.read_json(path, kind) if name == runs.CONFIG else storage.read_archive(path, kind),
+        path.read_bytes(),
+    )
+    for damaged in (b"", whole[: len(whole) // 2], whole[:100] + bytes(50) + whole[150:]):
+        path.write_bytes(damaged)
+        assert f"{name} is truncated or damaged" in refusal(*words)
+    if name == runs.CONFIG:
+        storage.write_json(path, kind, content | {"format_version": 2})
+    else:
+        storage.write_archive(path, kind, content[0] | {"format_version": 2}, content[1])
+    assert "format version 2, but this release reads up to 1: upgrade" in refusal(*words)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_loading_runs_nothing_from_the_files(copied_run, refusal, tmp_path, monkeypatch):
+    policy = aloha_agents.load(copied_run)
+    (tmp_path / "planted.py").write_text("open('sprung', 'w')")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    policy.about["options"] = {"scenario": "planted:draw"}
+    policy.save(copied_run / runs.POLICY)
+    assert "give the scenario again" in refusal("evaluate", copied_run)
+    buffer = io.BytesIO()
+    np.save(buffer, np.array([Trap(tmp_path / "sprung")]))
+    with zipfile.ZipFile(copied_run / runs.POLICY, "a") as archive:
+        archive.writestr("extra.npy", buffer.getvalue())
+    assert "damaged" in refusal("evaluate", copied_run)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_foreign_zip_needs_the_flag(command, refusal, tmp_path):
+    PPO("MlpPolicy", gymnasium.make(MAIN), device="cpu").save(tmp_path / "theirs.zip")
+    assert "--trust-pickle" in refusal("evaluate", tmp_path / "theirs.zip")
+    assert command("evaluate", tmp_path / "theirs.zip", "--trust-pickle", "--episodes", 2)[0] == 0
+
+
+@pytest.mark.parametrize(("recipe", "algorithm"), [("ppo-memory", PPO), ("sac", SAC)])
+def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_path, recipe, algorithm):
+    run = aloha_agents.train(out=tmp_path / "run", recipe=recipe, batch_size=40, **TINY)
+    assert command("export", run, tmp_path / "ours.zip")[0] == 0
+    assert "exists" in refusal("export", run, tmp_path / "ours.zip")
+    policy = aloha_agents.load(run)
+    model = algorithm.load(tmp_path / "ours.zip", policy.wrap(AlohaVecEnv(MAIN, 8)), device="cpu")
+    assert np.array(drive(model, steps=5)) == pytest.approx(np.array(drive(policy, steps=5)), abs=1e-4)
+    before = learner.actor_arrays(model)["weight_0"]
+    assert not np.array_equal(learner.actor_arrays(model.learn(1000))["weight_0"], before)
+
+
+@pytest.mark.parametrize("task", protocol.TASK_IDS)
+def test_a_shipped_agent_is_small_and_names_the_command_that_made_it(task):
+    about = aloha_agents.load(task).about
+    assert (ROOT / "agents" / "aloha_agents" / "shipped" / f"{task}.npz").stat().st_size < 300_000
+    command, options = read_arguments(about["command"].split()[1:])
+    plan = runs.make_plan(options.pop("task"), options.pop("recipe"), options.pop("seed"), options)
+    assert (command, plan.task, about["resumed_at"]) == ("train", task, [])
+    assert plan.describe().items() <= about.items()
+
+
+@pytest.mark.parametrize(
+    ("task", "measure", "least", "fairness"),
+    [
+        (MAIN, "score", 1.0, 0),
+        (PAPER, "score", 0.995 * 1.01015, 0),
+        ("SlottedAlohaDrift-v0", "score", 0.97, 0),
+        ("SlottedAlohaFair-v0", "rate_ratio", 1.35, 0.5),
+        ("SlottedAlohaGroups-v0", "score", 0.98, 0),
+        ("SlottedAlohaSIC-v0", "score", 0.97, 0),
+        (NODES, "score", 1.053, 0.8),
+    ],
+)
+def test_shipped_agents_meet_their_targets(task, measure, least, fairness):
+    (row,) = aloha_agents.benchmark(task, ["shipped"], grid_episodes=0, jobs=1)["rows"]
+    assert (row["score"]["value"] if measure == "score" else row[measure]) >= least
+    assert row["fairness"] >= fairness
+    assert not (row["bound"] and row["bound"]["exceeded"])
+
+
+def test_the_shipped_traffic_agent_beats_the_best_fixed_setting():
+    results = aloha_agents.benchmark("SlottedAlohaTraffic-v0", ["shipped", "fixed"], grid_episodes=0, jobs=1)
+    assert results["rows"][0]["difference"]["low"] > 0
