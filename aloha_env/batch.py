@@ -1,12 +1,13 @@
 """Kernel state for a batch of networks: allocating it, and loading a `Network` into one of its rows."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from aloha_env import checks
 from aloha_env.kernel import state
 from aloha_env.kernel.draws import seed_stream
+from aloha_env.kernel.jit import bound_to_types
 from aloha_env.kernel.run import restart
 from aloha_env.network import RECEIVERS, Network
 
@@ -34,6 +35,10 @@ class Batch:
         self.cells = state.allocate_cells(count, 0, phases, trace_shape)
         self.cells.header["window"] = fairness_window
         self.queues: state.Queues | None = None
+        self._restart: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_restart": None}
 
     def check_size(self, nodes: int, buffer_size: int, activations: int, threads: int = 1) -> None:
         """Refuse, before allocating, what would not fit in memory. A buffer_size of 0 means saturated."""
@@ -50,17 +55,19 @@ class Batch:
         """Start `network` in row `index`, with room for `most_nodes`, and with randomness from `rng`."""
         buffer_size, activations = _queue_sizes(network)
         self._reserve(max(network.num_nodes, most_nodes), buffer_size, activations)
-        header = self.cells.header[index]
-        header["receiver"] = RECEIVERS.index(network.receiver)
         seed_stream(self.cells.stream[index], rng)
         if self.queues is not None:
+            header = self.cells.header[index]
             header["arrival_rate"] = network.arrival_rate
             header["poisson"] = network.arrivals == "poisson"
             header["packet_bits"] = network.packet_bits or 0.0
             header["activations"] = activations
             if activations:
                 self.queues.activations[index, :activations] = _draw_activations(network, rng)
-        restart(self.cells, self.queues, index, network.num_nodes, network.snr)
+        arguments = (self.cells, self.queues, index, network.num_nodes, RECEIVERS.index(network.receiver), network.snr)
+        if self._restart is None:
+            self._restart = bound_to_types(restart, *arguments)
+        self._restart(*arguments)
 
     def forget_history(self) -> None:
         """Drop what was measured so far and open a new fairness window. Phases and queues stay."""

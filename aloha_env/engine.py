@@ -9,22 +9,20 @@ from gymnasium.error import ResetNeeded
 
 from aloha_env import checks
 from aloha_env.batch import Batch
-from aloha_env.kernel.jit import bound_to_types
-from aloha_env.kernel.state import allocate_scratch
-from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes, step_batch
+from aloha_env.crew import Crew
+from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes
 from aloha_env.network import Network, Timeline, from_db
 from aloha_env.observations import FEEDBACK_LEVELS
 from aloha_env.references import equal_snr_references, reference
 from aloha_env.scenarios import NetworkRanges, RandomNetworks
 from aloha_env.tasks import Task
-from aloha_env.threads import run_in_background
 
 
 class Report(NamedTuple):
-    """Fresh arrays, with one row for each environment."""
+    """Fresh arrays, which the caller may keep."""
 
     observations: np.ndarray
-    values: np.ndarray  # columns as in Engine.info_keys
+    values: np.ndarray  # [key, env], with keys as in Engine.info_keys
     num_nodes: np.ndarray
     transmit_probs: np.ndarray
 
@@ -51,17 +49,12 @@ class Engine:
             task.actions.log_range,
         )
         self._drawn: list[Network | Timeline | None] = [None] * self.count
-        self._scratch = [allocate_scratch(0)]
-        self._scratch_nodes = -1
-        self._everyone = np.ones(self.count, bool)
-        self._feedback = FEEDBACK_LEVELS.index(task.feedback)
-        self._observation_shape = (self.count, task.observations.size)
         self.info_keys: tuple[str, ...] = INFO_KEYS
-        self._kernel: Any = None
+        self._crew: Crew | None = None
         self.started = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_kernel": None}
+        return self.__dict__ | {"_crew": None}
 
     @property
     def steps(self) -> np.ndarray:
@@ -99,9 +92,6 @@ class Engine:
             self._episodes.progress["stages"][places] = 1
         self.steps[indices] = 0
         self._episodes.actions[indices] = 0
-        if self._scratch_nodes != self.batch.capacity:
-            self._scratch_nodes = self.batch.capacity
-            self._scratch = [allocate_scratch(self._scratch_nodes) for _ in range(self._threads)]
         self.info_keys = INFO_KEYS if self.batch.queues is None else INFO_KEYS + QUEUE_INFO_KEYS
         self.started = self.started or all(drawn is not None for drawn in self._drawn)
 
@@ -139,43 +129,37 @@ class Engine:
             self._episodes.actions[:] = actions
         else:
             self._episodes.actions[playing] = actions[playing]
-        return self._run(self._everyone if playing is None else playing)
+        return self._run(True if playing is None else playing)
 
     def report(self) -> Report:
         """Describe each environment's last step or reset again."""
-        return self._run(~self._everyone)
+        return self._run(False)
 
-    def _run(self, playing: np.ndarray) -> Report:
+    def _run(self, playing: np.ndarray | bool) -> Report:
         if not self.started:
             raise ResetNeeded("call reset() on every environment before step()")
-        cells, queues = self.batch.cells, self.batch.queues
-        observations = np.empty(self._observation_shape, np.float32)
-        values = np.empty((self.count, len(self.info_keys)))
-        tickets = np.zeros(2, np.int64)
-        job = (
-            self._episodes,
-            self.task.slots_per_step,
-            self._feedback,
-            playing,
-            tickets,
-            observations,
-            values,
+        crew, cells = self._crew, self.batch.cells
+        if crew is None or crew.cells is not cells or crew.episodes is not self._episodes:
+            widths = self.task.observations.size, len(self.info_keys)
+            feedback = FEEDBACK_LEVELS.index(self.task.feedback)
+            crew = self._crew = Crew(
+                self.batch, self._episodes, self._threads, self.task.slots_per_step, feedback, widths
+            )
+        job = crew.job
+        job.playing[:] = playing
+        crew.step()
+        return Report(
+            job.observations.copy(), job.infos.copy(), cells.header["num_nodes"].copy(), cells.phases["prob"].copy()
         )
-        if self._kernel is None:
-            self._kernel = bound_to_types(step_batch, cells, queues, self._scratch[0], True, *job)
-        for scratch in self._scratch[1:]:
-            run_in_background(self._threads - 1, self._kernel, (cells, queues, scratch, False, *job))
-        self._kernel(cells, queues, self._scratch[0], True, *job)
-        return Report(observations, values, cells.header["num_nodes"].copy(), cells.phases["prob"].copy())
 
     def info(self, report: Report) -> dict[str, np.ndarray]:
         """The info of all environments, as arrays."""
-        info = dict(zip(self.info_keys, report.values.T.copy(), strict=True))
+        info = dict(zip(self.info_keys, report.values, strict=True))
         return info | {"num_nodes": report.num_nodes, "transmit_probs": report.transmit_probs}
 
     def info_of(self, report: Report, index: int) -> dict[str, Any]:
         """The info of one environment."""
-        info = dict(zip(self.info_keys, report.values[index].tolist(), strict=True))
+        info = dict(zip(self.info_keys, report.values[:, index].tolist(), strict=True))
         info["num_nodes"] = report.num_nodes.item(index)
         info["transmit_probs"] = report.transmit_probs[index]
         return info
@@ -188,14 +172,13 @@ class Engine:
 
     def rewards(self, report: Report, info: dict[str, np.ndarray], playing: np.ndarray | None = None) -> np.ndarray:
         """Each environment's reward, and 0 for those that did not play."""
-        playing = self._everyone if playing is None else playing
         if not getattr(self.task.reward, "vectorized", False):
-            rows = enumerate(playing)
+            rows = enumerate([True] * self.count if playing is None else playing)
             return np.array([self.reward(self.info_of(report, row)) if played else 0.0 for row, played in rows])
-        rewards = np.asarray(self.task.reward(info), float)
-        if rewards.shape != (self.count,) or not np.isfinite(rewards).all():
+        rewards = np.array(self.task.reward(info), float)
+        if rewards.shape != (self.count,) or np.count_nonzero(np.isfinite(rewards)) < self.count:
             raise ValueError(f"a vectorized reward must return {self.count} finite numbers, got {checks.show(rewards)}")
-        return rewards * playing
+        return rewards if playing is None else rewards * playing
 
 
 def checked_network(network: Any) -> Network:

@@ -83,7 +83,7 @@ class AlohaVectorEnv(EngineView, VectorEnv):
         engine = self._engine
         checked = self.task.actions.check(actions, (self.num_envs, self.task.actions.size))
         playing = None
-        if self._ended.any():
+        if np.count_nonzero(self._ended):
             if self.autoreset_mode is AutoresetMode.DISABLED:
                 raise ValueError("an episode has ended: call reset(options={'reset_mask': ...}) first")
             engine.reset(np.flatnonzero(self._ended).tolist(), self._rngs)
@@ -114,9 +114,10 @@ class AlohaVectorEnv(EngineView, VectorEnv):
 
 def _with_masks(info: dict[str, np.ndarray], present: np.ndarray | None = None) -> dict[str, Any]:
     """Add Gymnasium's `_key` masks, and zero the entries that are not `present`."""
-    masks = np.ones((len(info), len(info["sum_rate"])), bool)
-    if present is not None:
-        masks[:] = present
+    if present is None:
+        mask = np.ones(len(info["sum_rate"]), bool)
+    else:
+        mask = present.copy()
         for values in info.values():
-            values[~present] = 0
-    return info | {"_" + key: mask for key, mask in zip(info, masks, strict=True)}
+            values[~mask] = 0
+    return info | {"_" + key: mask for key in info}

@@ -80,15 +80,35 @@ def float_to_bits(typing_context: Any, number: Any) -> Any:
     return numba.uint64(numba.float64), _bitcast
 
 
+def _data(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """A pointer to the first element of an intrinsic's first argument."""
+    return context.make_array(signature.args[0])(context, builder, arguments[0]).data
+
+
 @intrinsic
 def fetch_and_add(typing_context: Any, counter: Any, amount: Any) -> Any:
     """Add to counter[0] atomically and return its former value."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        return builder.atomic_rmw("add", array.data, arguments[1], "seq_cst")
+        return builder.atomic_rmw("add", _data(context, builder, signature, arguments), arguments[1], "seq_cst")
 
     return numba.int64(counter, numba.int64), generate
+
+
+@intrinsic
+def atomic_read(typing_context: Any, counter: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_data(context, builder, signature, arguments), "seq_cst", 8)
+
+    return numba.int64(counter), generate
+
+
+@intrinsic
+def atomic_write(typing_context: Any, counter: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store_atomic(arguments[1], _data(context, builder, signature, arguments), "seq_cst", 8)
+
+    return numba.void(counter, numba.int64), generate
 
 
 @intrinsic
@@ -96,7 +116,7 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Hint that array[index] will be written soon. Any index is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        data = _data(context, builder, signature, arguments)
         address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])

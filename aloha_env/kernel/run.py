@@ -15,14 +15,16 @@ _LONGEST_WAIT = 1e17
 
 
 @compiled
-def restart(cells: Cell, batch_queues: Queues | None, index: int, num_nodes: int, snrs: np.ndarray) -> None:
+def restart(
+    cells: Cell, batch_queues: Queues | None, index: int, num_nodes: int, receiver: int, snrs: np.ndarray
+) -> None:
     """Put network `index` at slot 0, in phase 0 and with empty queues. `snrs` has 1 or num_nodes values."""
     cell = cell_at(cells, index)
     header = cell.header
     for entry in range(header.window_winners):
         cell.nodes[cell.nodes[entry].winner].window_successes = 0
     clear_window(header)
-    header.num_nodes = num_nodes
+    header.num_nodes, header.receiver = num_nodes, receiver
     header.slot = header.backlog = header.backlogged = header.next_activation = 0
     header.total_age = header.fairness = 0.0
     for number in range(num_nodes):

@@ -53,7 +53,8 @@ _LONGEST_SEGMENT = 2**12
 @inlined
 def _book(calendar: np.ndarray, horizon: int, node: Record, index: int, start: int, wait: float, fading: float) -> None:
     """Enter a transmission at start + floor(wait). All beyond the horizon share one unread entry."""
-    entry = calendar[uint64(min(start + int(wait), horizon))]
+    # Taken on floats, the minimum needs no branch.
+    entry = calendar[uint64(start + int(min(wait, float(horizon - start))))]
     node.power = node.snr * fading
     node.next = entry.first
     entry.power += node.power

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.kernel import state
-from aloha_env.kernel.jit import compiled, fetch_and_add, helper, inlined
+from aloha_env.kernel.jit import atomic_read, atomic_write, compiled, fetch_and_add, helper, inlined
 from aloha_env.kernel.ledger import latest_fairness
 from aloha_env.kernel.run import play, resize, set_transmit_prob
 from aloha_env.kernel.state import Cell, Queues, Record, Scratch, cell_at, queues_at, record_dtype
@@ -17,7 +17,8 @@ LOG_SCALE = 0.5 / math.log(10)
 LOG_LOW, LOG_HIGH = -5.0, 12.0
 # What a step with no decoded packet, or with no power, reports.
 LEAST_PACKETS, LEAST_POWER = 0.5, 1e-6
-_SHARES = 64
+# A thread takes this fraction of the environments at a time, and polls this often (under a millisecond).
+_SHARES, _PATIENCE = 64, 500_000
 
 INFO_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "success_prob", "fairness", "threshold", "snr_db")
 QUEUE_INFO_KEYS = ("backlog", "delay", "arrivals", "deliveries", "drops")
@@ -113,43 +114,58 @@ def _stage(episodes: Episodes, index: int) -> int:
     return max(progress.steps - 1, 0) % progress.stages
 
 
-@compiled
-def step_batch(
-    cells: Cell,
-    batch_queues: Queues | None,
-    scratch: Scratch,
-    waits: bool,
-    episodes: Episodes,
-    slots: int,
-    feedback: int,
-    playing: np.ndarray,
-    tickets: np.ndarray,
-    observations: np.ndarray,
-    infos: np.ndarray,
-) -> None:
-    """Play `slots` slots in each environment that is `playing`, and report on every environment.
+class Job(NamedTuple):
+    """What the threads of a step share. It stays in place from step to step."""
 
-    Threads that call this together share the work through `tickets`, two counters that start at 0: the
-    environments claimed and finished. The one thread that `waits` returns only when all are finished.
+    slots: int
+    feedback: int
+    playing: np.ndarray  # [env]
+    observations: np.ndarray  # [env, column]
+    infos: np.ndarray  # [key, env]
+    claimed: np.ndarray  # [1] environments that a thread has taken on
+    finished: np.ndarray  # [1]
+    on_call: np.ndarray  # [thread] whether a helping thread is queued or watching for work
+
+
+@helper
+def _step_one(
+    cells: Cell, batch_queues: Queues | None, scratch: Scratch, episodes: Episodes, job: Job, index: int
+) -> None:
+    cell, queues = cell_at(cells, index), queues_at(batch_queues, index)
+    episodes.progress[index].steps += job.playing[index]
+    stage = episodes.stages[index, _stage(episodes, index)]
+    _apply(cell, episodes.log_range, episodes.actions[index])
+    if job.playing[index]:
+        if episodes.progress[index].stages > 1:
+            resize(cell, stage.num_nodes, stage.snr)
+        play(cell, queues, scratch, job.slots, np.inf)
+    _observe(cell, stage, episodes.actions[index], job.slots, job.feedback, job.observations[index])
+    _inform(cell, queues, stage, job.slots, job.infos[:, index])
+
+
+@compiled
+def step_batch(cells: Cell, queues: Queues | None, scratch: Scratch, episodes: Episodes, job: Job, thread: int) -> None:
+    """Play a step in each environment that is `playing`, and report on every environment.
+
+    Thread 0 opens the step and returns when it is finished. The others help, then watch a moment for the
+    next step, because waking a thread takes as long as a tenth of a step.
     """
-    count, finished = len(playing), tickets[1:]
+    count = len(job.playing)
     share = max(1, count // _SHARES)
+    if thread == 0:
+        atomic_write(job.finished, 0)
+        atomic_write(job.claimed, 0)
+    polls = 0
     while True:
-        first = fetch_and_add(tickets, share)
-        if first >= count:
+        done = atomic_read(job.finished) == count if thread == 0 else polls == _PATIENCE
+        if done:
             break
-        for index in range(first, min(first + share, count)):
-            cell, queues = cell_at(cells, index), queues_at(batch_queues, index)
-            episodes.progress[index].steps += playing[index]
-            stage = episodes.stages[index, _stage(episodes, index)]
-            _apply(cell, episodes.log_range, episodes.actions[index])
-            if playing[index]:
-                if episodes.progress[index].stages > 1:
-                    resize(cell, stage.num_nodes, stage.snr)
-                play(cell, queues, scratch, slots, np.inf)
-            _observe(cell, stage, episodes.actions[index], slots, feedback, observations[index])
-            _inform(cell, queues, stage, slots, infos[index])
-        fetch_and_add(finished, min(share, count - first))
-    # The wait is for one share at most, which is shorter than waking a sleeping thread.
-    while waits:
-        waits = fetch_and_add(finished, 0) < count
+        polls += 1
+        if atomic_read(job.claimed) < count:
+            first = fetch_and_add(job.claimed, share)
+            for index in range(first, min(first + share, count)):
+                _step_one(cells, queues, scratch, episodes, job, index)
+            if first < count:
+                fetch_and_add(job.finished, min(share, count - first))
+            polls = 0
+    job.on_call[thread] = False

@@ -173,7 +173,7 @@ COMMANDS = {
             "figures": {
                 "only": Option("text", "some of 3 4 5 6 7 8 9 approximation sic", "+"),
                 "out": Option("path", "the folder (default figures)"),
-                "slots": Option("number", "slots for each marker (default 2e6; the paper has 1e8)"),
+                "slots": Option("number", "slots for each marker (default 1e6; the paper has 1e8)"),
                 **(_SEED | _JOBS | _QUIET),
             }
         },

@@ -53,6 +53,6 @@ def capture_and_sic() -> list[Panel]:
             "SIC: best memoryless setting; capture: Theorem 3",
             series,
             axes,
-            {"ncols": 3, "loc": "upper left", "fontsize": 7, "columnspacing": 0.8},
+            {"ncols": 2, "loc": "upper left", "columnspacing": 0.8},
         )
     ]

@@ -19,7 +19,7 @@ from aloha_baselines.tables import dictionaries_as_csv
 from aloha_baselines.workers import run_jobs
 from aloha_env import Network, SimulationResult, checks, simulate
 
-DEFAULT_SLOTS = 2_000_000
+DEFAULT_SLOTS = 1_000_000
 FIGURES: dict[str, Callable[[], list[Panel]]] = {
     "3": paper.figure_3,
     "4": paper.figure_4,
@@ -71,8 +71,9 @@ def _draw(panels: Sequence[Panel], runs: Runs) -> Figure:
                 x, y, error = _measured(series.markers, runs).T
                 joined = not np.size(series.x)
                 axes.errorbar(x, y, 1.96 * error if joined else None, fmt=symbol + ":" * joined, **look)
-            line: Any = series.line if np.size(series.x) else ":"
-            handles.append(Line2D([], [], linestyle=line, marker=symbol, label=series.label, **look))
+            line: Any = ":" if series.markers and not np.size(series.x) else series.line
+            if series.in_legend:
+                handles.append(Line2D([], [], linestyle=line, marker=symbol, label=series.label, **look))
         axes.set(title=panel.title, **panel.axes)
         axes.legend(handles=handles, **panel.legend)
     if any(series.markers and np.size(series.x) for panel in panels for series in panel.series):

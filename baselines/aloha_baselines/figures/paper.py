@@ -23,7 +23,7 @@ def figure_3() -> list[Panel]:
     thresholds, levels = np.geomspace(1e-3, 100, 300), np.linspace(-30, 30, 300)
     by_threshold = [
         Series(
-            rf"$\rho$ = {level} dB",
+            rf"$\rho = {level}$ dB",
             thresholds,
             theory.max_throughput(50, level, thresholds),
             [
@@ -54,7 +54,7 @@ def figure_3() -> list[Panel]:
             "(b) $n$ = 50",
             by_snr,
             shared | {"xlabel": SNR_LABEL, "ylim": (1e-2, 1e3)},
-            {"ncols": 3, "loc": "upper left"},
+            {"ncols": 2, "loc": "upper left"},
         ),
     ]
 
@@ -92,15 +92,17 @@ def figure_5() -> list[Panel]:
     at_low = []
     for colour, count in enumerate((10, 50, 200)):
         markers = [at_theorem_3(level, count, level, "sum_rate") for level in (-30, -25, -20, -15, -10, -5, 0)]
+        approximate = theory.low_snr_approximation(count, low)[1]
         at_low += [
             Series(f"$n$ = {count}", low, theory.max_sum_rate(count, low), markers, colour=colour),
-            Series(f"$n$ = {count}, (29)", low, theory.low_snr_approximation(count, low)[1], line="--", colour=colour),
+            Series(f"$n$ = {count}, (29)", low, approximate, line="--", colour=colour, in_legend=False),
         ]
+    at_low.append(Series("(29)", line="--", colour=7))
     at_low.append(Series(r"$e^{-1}\log_2 e$", (-30, 3), [theory.low_snr_limit()] * 2, line=":", colour=7))
     shared = {"xlabel": SNR_LABEL, "ylabel": MAX_RATE_LABEL}
     return [
         Panel("(a) high SNR, $n$ = 50", at_high, shared),
-        Panel("(b) low SNR", at_low, shared, {"loc": "lower right", "fontsize": 7}),
+        Panel("(b) low SNR", at_low, shared, {"loc": "lower right"}),
     ]
 
 
@@ -142,7 +144,7 @@ def figure_8() -> list[Panel]:
     thresholds = np.geomspace(1e-3, 1e3, 400)
     series = [
         Series(
-            rf"$\rho$ = {level} dB",
+            rf"$\rho = {level}$ dB",
             thresholds,
             theory.max_throughput(50, level, thresholds) * bits_per_packet(thresholds),
             [at_theorem_2(mu, 50, level, mu, "sum_rate") for mu in np.geomspace(1e-3, 1e3, 13)],
@@ -164,4 +166,4 @@ def figure_9() -> list[Panel]:
         ]
         series.append(Series(rf"$\bar\rho$ = {level} dB", ratios_db, [best.sum_rate for best in optima], markers))
     axes = {"xlabel": r"SNR ratio $\rho_1/\rho_2$ (dB)", "ylabel": MAX_RATE_LABEL, "ylim": (0.4, 2.15)}
-    return [Panel("$n_1 = n_2$ = 25, $K$ = 0", series, axes, {"ncols": 3, "loc": "upper left", "columnspacing": 0.8})]
+    return [Panel("$n_1 = n_2$ = 25, $K$ = 0", series, axes, {"ncols": 2, "loc": "upper left", "columnspacing": 0.8})]

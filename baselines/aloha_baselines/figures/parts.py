@@ -36,6 +36,7 @@ class Series:
     line: str = "-"
     colour: int | None = None
     source: str = "theory"
+    in_legend: bool = True
 
 
 @dataclass(frozen=True)

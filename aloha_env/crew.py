@@ -1,0 +1,82 @@
+"""The compiled step, bound to a batch's arrays, and the threads that lend it a hand.
+
+Numba's own threading layers abort after a fork or under concurrent use, and futures cost a tenth of a step.
+"""
+
+import os
+import threading
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from aloha_env.batch import Batch
+from aloha_env.kernel.jit import bound_to_types
+from aloha_env.kernel.state import allocate_scratch
+from aloha_env.kernel.step import Episodes, Job, step_batch
+
+
+class _Helpers:
+    """Daemon threads that all environments of a process share."""
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._calls: SimpleQueue[tuple[Any, tuple[Any, ...]]] = SimpleQueue()
+        self._threads = 0
+
+    def call(self, threads: int, function: Any, arguments: tuple[Any, ...]) -> None:
+        """Queue a call for one of at least `threads` threads. Nobody waits for it or hears its result."""
+        while self._threads < threads:
+            self._threads += 1
+            threading.Thread(target=self._work, name="aloha-env", daemon=True).start()
+        self._calls.put((function, arguments))
+
+    def _work(self) -> None:
+        while True:
+            function, arguments = self._calls.get()
+            function(*arguments)
+            del arguments  # Do not keep a closed environment's memory while waiting.
+
+
+_HELPERS = _Helpers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_HELPERS.forget)  # A child inherits the queue but not the threads.
+
+
+class Crew:
+    """Steps the arrays that it was given. Make a new one when any of them is replaced."""
+
+    def __init__(
+        self, batch: Batch, episodes: Episodes, threads: int, slots: int, feedback: int, widths: tuple[int, int]
+    ) -> None:
+        count = len(episodes.progress)
+        self.cells, self.episodes, self._process = batch.cells, episodes, os.getpid()
+        outputs = np.zeros((count, widths[0]), np.float32), np.zeros((widths[1], count))
+        self.job = Job(
+            slots,
+            feedback,
+            np.zeros(count, bool),
+            *outputs,
+            np.array([count]),
+            np.array([count]),
+            np.zeros(threads, bool),
+        )
+        self._arguments = [
+            (batch.cells, batch.queues, allocate_scratch(batch.capacity), episodes, self.job, thread)
+            for thread in range(threads)
+        ]
+        self._kernel = bound_to_types(step_batch, *self._arguments[0])
+
+    def step(self) -> None:
+        """Step the environments that `job.playing` marks, and fill the job's outputs for all."""
+        threads = len(self._arguments)
+        if threads > 1:
+            if self._process != os.getpid():
+                self._process, self.job.on_call[:] = os.getpid(), False
+            for thread in range(1, threads):
+                if not self.job.on_call[thread]:
+                    self.job.on_call[thread] = True
+                    _HELPERS.call(threads - 1, self._kernel, self._arguments[thread])
+        self._kernel(*self._arguments[0])

@@ -1,0 +1,58 @@
+"""Redraw the pictures in docs/. Usage: python benchmarks/readme_pictures.py results/benchmark/benchmark.json"""
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import gymnasium
+from matplotlib.figure import Figure
+from PIL import Image
+
+import aloha_agents
+from aloha_baselines.figures import draw_figures
+from aloha_baselines.style import COLOURS, as_bytes, styled
+from aloha_baselines.tables import by_task
+from aloha_env import Timeline
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+@styled()
+def scores(results: dict) -> Figure:
+    figure = Figure(figsize=(8.2, 3.1))
+    axes = figure.subplots()
+    tasks = by_task(results)
+    kinds = {"shipped agent": ("learned",), "best classical controller": ("feedback",), "best fixed policy": ("fixed",)}
+    for place, (label, wanted) in enumerate(kinds.items()):
+        best = [max(row["score"]["value"] for row in rows if row["kind"] in wanted) for rows in tasks.values()]
+        positions = [index + 0.29 * (place - 1) for index in range(len(tasks))]
+        bars = axes.bar(positions, best, 0.27, color=(COLOURS[0], COLOURS[4], "#aaaaaa")[place], label=label)
+        axes.bar_label(bars, fmt="%.3f", fontsize=7, rotation=90, padding=-24, color="black" if place else "white")
+    axes.axhline(1, color="black", linestyle="--", linewidth=0.8, label="the task's reference", zorder=0.9)
+    axes.set_xticks(range(len(tasks)), [task.removeprefix("SlottedAloha")[:-3] or "main" for task in tasks])
+    axes.set(ylabel="score on test episodes")
+    axes.grid(False, axis="x")
+    axes.legend(loc="upper left", ncols=2)
+    return figure
+
+
+def animation() -> None:
+    """The Drift agent, in a network that changes twice."""
+    timeline = Timeline([40] * 14 + [25] * 13 + [50] * 13, [20] * 14 + [-2] * 13 + [12] * 13)
+    env = gymnasium.make("SlottedAloha-v0", scenario=lambda rng: timeline, render_mode="rgb_array")
+    policy, (observation, _) = aloha_agents.load("SlottedAlohaDrift-v0"), env.reset(seed=0)
+    state, frames = None, []
+    for _ in timeline.num_nodes:
+        action, state = policy.predict(observation, state)
+        observation, *_ = env.step(action)
+        frames.append(Image.fromarray(env.render()).quantize(32, dither=Image.Dither.NONE))
+    frames[0].save(DOCS / "agent.gif", save_all=True, append_images=frames[1:], duration=300, loop=0, optimize=True)
+
+
+if __name__ == "__main__":
+    (DOCS / "scores.png").write_bytes(as_bytes(scores(json.loads(Path(sys.argv[1]).read_text())), dpi=130))
+    animation()
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copyfile(draw_figures(folder, ["approximation"], slots=2 * 10**7)[0], DOCS / "approximation.png")
