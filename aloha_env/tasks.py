@@ -21,6 +21,14 @@ from aloha_env.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks,
 
 MAIN_TASK = "SlottedAloha-v0"
 EPISODE_STEPS = 100
+# Each option that pins a value, and the option for the range that it is otherwise drawn from.
+PINS = {
+    "num_nodes": "num_nodes_range",
+    "snr_db": "snr_db_range",
+    "snr_ratio_db": "snr_ratio_db_range",
+    "arrival_rate": "load_range",
+}
+_QUEUE_OPTIONS = {"arrivals", "buffer_size", "packet_bits", "burst_slots", "latest_burst_slot"}
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,15 @@ class Task:
         checks.known_names("option", options, task.option_names())
         if checks.is_sequence(options.get("snr_db")):
             options.setdefault("num_nodes", None)  # An SNR for each node outranks the task's own n.
+        for pin, span in PINS.items():
+            # A range undoes the task's own pin. Only a drifting network uses both: it starts at the pin.
+            both = options.get(span) is not None and options.setdefault(pin, None) is not None
+            if both and not isinstance(task.scenario, DriftingNetworks):
+                raise ValueError(f"give {pin} or {span}, got both: a pinned value is not drawn")
+        idle = sorted(_QUEUE_OPTIONS & options.keys())
         parts = {name: _take(getattr(task, name), options) for name in ("scenario", "reward", "actions")}
+        if idle and not parts["scenario"].queued:
+            raise ValueError(f"{idle[0]} needs queues: give an arrival_rate or a load_range")
         return dataclasses.replace(task, **parts, **options)
 
     def warn_if_optimum_is_out_of_range(self) -> None:

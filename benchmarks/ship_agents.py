@@ -3,14 +3,15 @@
 Usage: python benchmarks/ship_agents.py [TASK ...]. Finished runs in runs/ are kept, so it can be restarted.
 """
 
+import dataclasses
 import shutil
 import sys
 from pathlib import Path
 
 import aloha_agents
 from aloha_agents import runs
-from aloha_agents.loading import SHIPPED, seed_folders
-from aloha_agents.recipes import RECIPES, default_recipe
+from aloha_agents.loading import SHIPPED
+from aloha_agents.recipes import RECIPES, default_recipe, make_recipe
 from aloha_baselines import protocol
 from aloha_baselines.episodes import play_episodes, summarise
 from aloha_baselines.tables import COLUMNS
@@ -18,6 +19,11 @@ from aloha_env.tasks import MAIN_TASK
 
 VALIDATION_EPISODES = 1024
 LEAST_FAIRNESS = {"SlottedAlohaFair-v0": 0.5, "SlottedAlohaNodes-v0": 0.8}
+# Where the last tenth of a percent decides against the estimator, one longer run competes too.
+LONG_RUNS = {
+    MAIN_TASK: {"steps": 1e7, "num_envs": 256, "batch_size": 3200, "final_noise": 0.1, "memory": [0.6, 0.93]},
+    "SlottedAlohaDrift-v0": {"steps": 1.2e7, "num_envs": 256, "batch_size": 3200, "final_noise": 0.12},
+}
 
 
 def merit(task_id: str, file: Path) -> tuple[bool, float]:
@@ -31,11 +37,13 @@ def main(task_ids: list[str]) -> None:
     print("| task | recipe | steps | untrained | score [95%] | worst and best seed | fairness |\n" + "|---" * 7 + "|")
     for task_id in task_ids:
         for recipe in RECIPES if task_id == MAIN_TASK else [default_recipe(task_id)]:
+            # Given in full, so that runs from an outdated recipe are refused.
+            settings = dataclasses.asdict(make_recipe(task_id, recipe, {}))
             folder = aloha_agents.train_seeds(
-                task_id, Path("runs", "shipping", task_id, recipe), recipe=recipe, resume=True
+                task_id, Path("runs", "shipping", task_id, recipe), recipe=recipe, resume=True, **settings
             )
             (row,) = aloha_agents.benchmark(task_id, [folder], grid_episodes=0)["rows"]
-            abouts = [aloha_agents.load(run).about for run in seed_folders(folder)]
+            abouts = [aloha_agents.load(run).about for run in runs.seed_folders(folder)]
             untrained = sum(about["curve"][0]["score"] for about in abouts) / len(abouts)
             print(
                 f"| {task_id} | {recipe} | {abouts[0]['recipe']['steps']:,} | {untrained:.2f} "
@@ -43,7 +51,8 @@ def main(task_ids: list[str]) -> None:
                 f"| {min(row['run_scores']):.4f}, {max(row['run_scores']):.4f} | {row['fairness']:.2f} |",
                 flush=True,
             )
-        # Any other run that was put under the task's folder competes too.
+        if task_id in LONG_RUNS:
+            aloha_agents.train(task_id, Path("runs", "shipping", task_id, "long"), resume=True, **LONG_RUNS[task_id])
         candidates = sorted(Path("runs", "shipping", task_id).rglob(runs.POLICY))
         best = max(candidates, key=lambda file: merit(task_id, file))
         shutil.copyfile(best, SHIPPED / f"{task_id}.npz")

@@ -112,6 +112,7 @@ def test_per_node_baselines_beat_the_memoryless_optimum():
         summary = summarise(play(NODES, name))
         assert summary["score"].mean() > 1.08
         assert summary["fairness"].mean() > 0.75
+        assert scores(NODES, name, num_nodes=30).mean() > 1
     with pytest.raises(ValueError, match="see_fading=True"):
         make_baseline("fading-threshold", aloha_env.parallel_env())
 

@@ -18,7 +18,7 @@ import aloha_env
 from aloha_baselines import cells, protocol, tables
 from aloha_baselines.bounds import exceeds
 from aloha_baselines.episodes import summarise
-from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate
+from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
 
 MAIN, PAPER = "SlottedAloha-v0", "SlottedAlohaPaper-v0"
 QUICK = {"episodes": 8, "grid_episodes": 1, "max_episode_steps": 10, "jobs": 1}
@@ -65,7 +65,8 @@ def test_measures_of_a_known_episode():
     summary = summarise(steps | {"window_closed": np.tile(np.arange(8) % 4 == 3, (2, 1))})
     assert summary["score"] == pytest.approx([12.9 / 16, 0.5])
     assert summary["regret"] == pytest.approx([310, 800])
-    assert summary["settling_slots"].tolist() == [200, np.inf]
+    assert [settling_slots(steps["slots"][0], trace / 2) for trace in reward] == [200, None]
+    assert settling_slots(steps["slots"][0], np.array([0.8, 0.99, 0.8, 0.8, 0.8, 0.8, 0.8, 0.99])) is None
     assert summary["fairness"] == pytest.approx([0.5, 0.5])
 
 
@@ -74,9 +75,10 @@ def test_intervals_match_the_normal_theory_and_include_training_variance():
     one = rng.normal(1, 0.1, 400)
     estimate = mean_estimate(one)
     assert estimate["high"] - estimate["low"] == pytest.approx(2 * 1.96 * one.std() / 20, rel=0.1)
-    runs = one + np.array([-0.2, -0.1, 0, 0.1, 0.2])[:, None]
-    estimate = mean_estimate(runs)
-    assert estimate["high"] - estimate["low"] == pytest.approx(2 * 1.96 * np.sqrt(0.02 / 5), rel=0.15)
+    # Five runs, whose spread outweighs that of the episodes.
+    estimates = [mean_estimate(rng.normal(0, 1, (5, 1)) + rng.normal(0, 0.1, (5, 8))) for _ in range(400)]
+    coverage = np.mean([estimate["low"] < 0 < estimate["high"] for estimate in estimates])
+    assert coverage == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 400))
     assert interquartile_mean_estimate(np.array([-99, 1, 2, 3, 4, 5, 6, 500.0]))["value"] == 3.5
 
 
@@ -145,6 +147,7 @@ def test_reports_keep_a_users_name_as_text(tmp_path):
     assert sum(link.startswith("data:image/png") for link in page.links) == 3
     with (tmp_path / "benchmark.csv").open() as file:
         first = next(csv.DictReader(file))
+    assert (first["protocol_standard"], first["options"]) == ("False", '{"max_episode_steps": 10}')
     assert (first["policy"], float(first["score"])) == ("'" + AWKWARD_NAME, results["rows"][0]["score"]["value"])
     latex = (tmp_path / "benchmark.tex").read_text()
     assert r"\textbackslash{}input\{a\}\_\$x\textasciicircum{}\{\$ \textbar{} 50\% \&" in latex
@@ -154,16 +157,42 @@ def test_reports_keep_a_users_name_as_text(tmp_path):
 
 def test_other_results_are_not_overwritten_unasked(tmp_path):
     aloha_agents.benchmark(PAPER, ["fixed"], out=tmp_path, **QUICK)
-    with pytest.raises(FileExistsError, match="holds another benchmark"):
-        aloha_agents.benchmark(PAPER, ["random"], out=tmp_path, **QUICK)
+    aloha_agents.benchmark(PAPER, ["fixed", "estimator"], out=tmp_path, **QUICK)
+    for policies in (["fixed"], {"fixed": "random", "estimator": "estimator"}):
+        with pytest.raises(FileExistsError, match="holds another benchmark"):
+            aloha_agents.benchmark(PAPER, policies, out=tmp_path, **QUICK)
 
 
-def test_a_stored_cell_is_not_reused_for_a_changed_policy(tmp_path):
-    def score(prob):
-        policy = functools.partial(with_prob, prob)
-        return aloha_agents.benchmark(PAPER, {"mine": policy}, out=tmp_path, **QUICK)["rows"][0]["score"]["value"]
+def test_a_stored_cell_is_not_reused_for_a_changed_policy_or_scenario(tmp_path, monkeypatch):
+    def row(policy, **options):
+        return aloha_agents.benchmark(PAPER, {"mine": policy}, out=tmp_path, overwrite=True, **QUICK, **options)[
+            "rows"
+        ][0]
 
-    assert score(0.027) > 0.9 > score(0.2)
+    for good, bad in [
+        (functools.partial(with_prob, 0.027), functools.partial(with_prob, 0.2)),
+        ("oracle-theorem", "random"),
+    ]:
+        assert row(good)["score"]["value"] > 0.9 > row(bad)["score"]["value"]
+    monkeypatch.syspath_prepend(tmp_path)
+    for level, rate in [(0, 0.5253), (20, 1.4007)]:
+        (tmp_path / "edited.py").write_text(f"import aloha_env\ndef draw(rng): return aloha_env.Network(50, {level})")
+        monkeypatch.delitem(sys.modules, "edited", raising=False)
+        assert row("random", scenario="edited:draw")["reference"] == pytest.approx(rate, abs=1e-4)
+
+
+def test_a_users_policy_is_not_displaced_by_a_baseline_of_its_name():
+    with pytest.raises(ValueError, match="two policies are called 'estimator'"):
+        aloha_agents.benchmark(PAPER, {"estimator": steady, "baselines": "baselines"}, **QUICK)
+
+
+def test_each_episode_gets_its_own_plain_function():
+    def good_once(env):
+        probs = iter([0.027] + [1] * 9)
+        return lambda observation: env.encode_action(2.9, next(probs))
+
+    (row,) = aloha_agents.benchmark(PAPER, [good_once], **QUICK)["rows"]
+    assert row["trace"]["score"] == pytest.approx([1] + [0] * 9, abs=0.15)
 
 
 def with_prob(prob, env):

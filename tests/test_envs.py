@@ -138,6 +138,11 @@ def test_the_main_task_draws_its_documented_networks():
     assert [network.snr_db for network in drawn_networks(MAIN, 5, num_nodes=7)] == levels[:5].tolist()
 
 
+def test_a_range_undoes_the_tasks_own_pin():
+    networks = drawn_networks("SlottedAlohaPaper-v0", 20, num_nodes_range=(5, 6))
+    assert {(network.num_nodes, network.snr_db) for network in networks} == {(5, 10), (6, 10)}
+
+
 def test_groups_have_the_drawn_mean_and_ratio():
     (network,) = drawn_networks("SlottedAlohaGroups-v0", 1, snr_db=10, snr_ratio_db=20)
     assert network.snr == pytest.approx([2000 / 101] * 25 + [20 / 101] * 25)
@@ -244,6 +249,8 @@ def test_extreme_settings_stay_finite_and_in_the_space(count, level, action, slo
         ({"scenario": "no_such_module:draw"}, "cannot load the scenario"),
         ({"scenario": print, "num_nodes": 3}, "which you replaced"),
         ({"num_bursts": 1}, "needs queues"),
+        ({"buffer_size": 3}, "buffer_size needs queues"),
+        ({"snr_db": 3, "snr_db_range": (0, 5)}, "give snr_db or snr_db_range"),
         ({"num_envs": 10**6}, "num_envs .* 1 to 65,536"),
         ({"num_envs": 60_000, "num_nodes": 10**6}, "would need .* GiB"),
         ({"autoreset_mode": "never"}, "Allowed: NextStep"),

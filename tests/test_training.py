@@ -106,6 +106,10 @@ def test_their_own_network_from_training_to_evaluation(command, tmp_path):
     for words in ([tmp_path], [MAIN, "--nodes", nodes]):
         results = json.loads(command("evaluate", *words, "--episodes", 2, "--json")[1])
         assert results["rows"][0]["reference"] == pytest.approx(best)
+    (row,) = aloha_agents.benchmark(policies=[tmp_path], episodes=2, jobs=1)["rows"]
+    assert row["reference"] == pytest.approx(best)
+    (row, *_) = aloha_agents.evaluate(tmp_path, episodes=2, snr_db_range=(20, 20))["rows"]
+    assert row["reference"] == pytest.approx(1.400673)
     assert "trained with cutoff_phase=2" in command("evaluate", tmp_path, "--cutoff-phase", 1)[2]
 
 
@@ -114,6 +118,14 @@ def test_seeds_become_one_policy_with_training_variance(command, tmp_path):
     (row,) = aloha_agents.benchmark(policies=[tmp_path], episodes=4, jobs=1, max_episode_steps=50)["rows"]
     assert (row["task"], row["runs"], row["includes_training_variance"]) == (NODES, 2, True)
     assert row["score"]["value"] == pytest.approx(np.mean(row["run_scores"]))
+    assert "give --seeds 3 4" in command("train", "--resume", "--out", tmp_path)[2]
+    again = ("train", "--task", NODES, *TINY_FLAGS, "--gamma", 0.1, "--overwrite")
+    assert "differ in more than the seed: gamma" in command(*again, "--seeds", 3, "--out", tmp_path)[2]
+    assert command(*again, "--seed", 3, "--out", tmp_path / "seed-3")[0] == 0
+    with pytest.raises(ValueError, match="differ in more than the seed: gamma"):
+        aloha_agents.benchmark(policies=[tmp_path])
+    with pytest.raises(ValueError, match="two runs of one seed"):
+        aloha_agents.benchmark(policies={"twice": [tmp_path / "seed-4"] * 2})
 
 
 def test_training_uses_one_thread_and_gives_the_rest_back(tmp_path, monkeypatch):
@@ -139,7 +151,9 @@ def test_a_run_is_never_overwritten_unasked(copied_run, command, refusal, monkey
     assert (copied_run / "notes.txt").read_text() == "mine"
     monkeypatch.chdir(copied_run)
     Path("runs", MAIN).mkdir(parents=True)
-    assert [runs.default_folder(None, resume).name for resume in (False, True)] == [MAIN + "-2", MAIN]
+    assert [runs.output_folder(None, None, resume, False).name for resume in (False, True)] == [MAIN + "-2", MAIN]
+    assert "overwrite needs out" in refusal("train", "--overwrite")
+    assert "no run to resume" in refusal("train", "--resume", "--out", "mistyped")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

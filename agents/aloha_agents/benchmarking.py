@@ -1,6 +1,5 @@
 """The benchmark: which policies play which tasks, and where the results go."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,13 +11,14 @@ from aloha_agents.loading import load
 from aloha_agents.policy import TrainedPolicy
 from aloha_baselines import baseline_names, protocol, storage
 from aloha_baselines.catalogue import baselines
-from aloha_baselines.comparison import Contest, compare, describe_options
+from aloha_baselines.comparison import Contest, compare, plan_cells
 from aloha_baselines.controller import public_view
 from aloha_baselines.episodes import Entrant, make_envs, task_option_names
 from aloha_env import checks
 from aloha_env.tasks import MAIN_TASK
 
 SHIPPED, BASELINES = "shipped", "baselines"
+_OBSERVING = ("feedback", "broadcast", "see_fading")
 
 
 def benchmark(
@@ -30,6 +30,7 @@ def benchmark(
     grid_episodes: int = protocol.GRID_EPISODES,
     jobs: int | None = None,
     scheduler: str | None = None,
+    standard: bool = False,
     trust_pickle: bool = False,
     overwrite: bool = False,
     progress: bool = False,
@@ -47,7 +48,8 @@ def benchmark(
         grid_episodes: for each point of the n x SNR grid. 0 skips the grid.
         jobs: local processes; all cores by default.
         scheduler: the address of a Dask scheduler, to use instead.
-        overwrite: replace results in `out` that are of other tasks, policies or options.
+        standard: ignore the task options that the given runs were trained with, which otherwise apply.
+        overwrite: replace results in `out` that this benchmark would not repeat.
         options: task options, for every task.
     """
     known = [SHIPPED, BASELINES, *dict.fromkeys(name for task in protocol.TASK_IDS for name in baseline_names(task))]
@@ -56,8 +58,9 @@ def benchmark(
         (name, source if isinstance(source, str) and source in known else open_policies(source, trust_pickle, known))
         for name, source in _named(policies)
     ]
-    task_ids = _tasks(tasks, [policy for _, source in opened if isinstance(source, list) for policy in source])
-    contests = _contests(task_ids, opened, options)
+    given = [policy for _, source in opened if isinstance(source, list) for policy in source]
+    trained = [] if standard else [policy.about for policy in given if isinstance(policy, TrainedPolicy)]
+    contests = _contests({task: _options(task, trained, options) for task in _tasks(tasks, given)}, opened)
     episodes = checks.whole_number("episodes", episodes, 2, protocol.MAX_EPISODES)
     grid_episodes = checks.whole_number("grid_episodes", grid_episodes, 0, 1000)
     if out is None:
@@ -67,11 +70,19 @@ def benchmark(
 
     folder = Path(out)
     with runs.claimed(folder):
-        if not overwrite:
-            _protect_other_results(folder / "benchmark.json", contests, episodes)
+        keys, path = [cell.key() for cell in plan_cells(contests, episodes, grid_episodes)], folder / "benchmark.json"
+        # Repeating a benchmark, or adding to it, loses nothing. Any other would.
+        if (
+            path.exists()
+            and not overwrite
+            and not set(storage.read_json(path, "results").get("cells", [None])) <= set(keys) - {None}
+        ):
+            raise FileExistsError(
+                f"{path} holds another benchmark: replace it with --overwrite, or choose another --out"
+            )
         (folder / "cells").mkdir(exist_ok=True)
         results = compare(contests, episodes, grid_episodes, folder / "cells", jobs, scheduler, progress)
-        write_report(results, folder)
+        write_report(results | {"cells": keys}, folder)
     return results
 
 
@@ -99,28 +110,49 @@ def _tasks(tasks: str | Sequence[str] | None, policies: list[Any]) -> list[str]:
     return list(dict.fromkeys(map(protocol.check_task, [tasks] if isinstance(tasks, str) else tasks)))
 
 
-def _contests(task_ids: list[str], opened: list[tuple[str, Any]], options: Mapping[str, Any]) -> list[Contest]:
+def _options(task_id: str, trained: list[dict[str, Any]], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The given options, over those that all runs of this task were trained with."""
+    # What a policy observes is its own affair, and the others are not made to share it.
+    stored = [
+        {name: value for name, value in about["options"].items() if name not in _OBSERVING}
+        for about in trained
+        if about["task"] == task_id
+    ]
+    if any(options != stored[0] for options in stored):
+        raise ValueError(f"the runs of {task_id} were trained with different task options: give --standard")
+    return runs.stored_options(task_id, stored[0] if stored else {}, given)
+
+
+def _contests(options: Mapping[str, Mapping[str, Any]], opened: list[tuple[str, Any]]) -> list[Contest]:
     """A policy plays the tasks that it suits, which must be at least one."""
-    lineups: dict[str, dict[str, list[Entrant]]] = {task_id: {} for task_id in task_ids}
-    for task_id in task_ids:
-        make_envs(task_id, options, 1)
+    lineups: dict[str, dict[str, list[Entrant]]] = {task_id: {} for task_id in options}
+    for task_id in options:
+        make_envs(task_id, options[task_id], 1)
     for name, source in opened:
+        _check_pooling(name, source)
         refusals = []
         for task_id, lineup in lineups.items():
             try:
-                entries = _entries(name, source, task_id, options)
+                entries = _entries(name, source, task_id, options[task_id])
             except ValueError as refusal:
                 refusals.append(f"on {task_id}, {refusal}")
                 continue
             for label, entrants in entries.items():
-                if label in lineup and not (isinstance(source, str) and source in (label, BASELINES)):
+                digests = [entrant.fingerprint for entrant in entrants]
+                if label in lineup and (None in digests or digests != [old.fingerprint for old in lineup[label]]):
                     raise ValueError(f"two policies are called {label!r}: give them different names")
                 lineup[label] = entrants
         if len(refusals) == len(lineups):
-            raise ValueError(
-                f"the policy {name!r} suits none of the tasks: {''.join(refusals[:1]) or 'none was given'}"
-            )
-    return [Contest(task_id, options, lineup) for task_id, lineup in lineups.items() if lineup]
+            raise ValueError(f"the policy {name!r} suits none of the tasks: {''.join(refusals[:1]) or 'none given'}")
+    return [Contest(task_id, options[task_id], lineup) for task_id, lineup in lineups.items() if lineup]
+
+
+def _check_pooling(name: str, source: Any) -> None:
+    abouts = [policy.about for policy in source if isinstance(policy, TrainedPolicy)]
+    if abouts:
+        runs.require_one_experiment(abouts, f"the policy {name!r}")
+    if len({about["seed"] for about in abouts}) < len(abouts):
+        raise ValueError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
 
 
 def _entries(name: str, source: Any, task_id: str, options: Mapping[str, Any]) -> dict[str, list[Entrant]]:
@@ -136,18 +168,3 @@ def _entries(name: str, source: Any, task_id: str, options: Mapping[str, Any]) -
             checks.known_names("option", entrant.env_options, task_option_names(task_id))
             policy.fitted_to(public_view(make_envs(task_id, {**entrant.env_options, **options}, 1)))
     return {name: entrants}
-
-
-def _protect_other_results(path: Path, contests: list[Contest], episodes: int) -> None:
-    """Repeating a benchmark, or adding to it, loses nothing. Any other would."""
-    if not path.exists():
-        return
-    old = storage.read_json(path, "results")
-    rows = {(contest.task_id, name) for contest in contests for name in contest.policies}
-    options = json.loads(storage.to_json(describe_options(contests[0].options)))
-    if (
-        any((row["task"], row["policy"]) not in rows for row in old["rows"])
-        or any(stored != options for stored in old["options"].values())
-        or old["protocol"]["episodes"] > episodes
-    ):
-        raise FileExistsError(f"{path} holds another benchmark: replace it with --overwrite, or choose another --out")

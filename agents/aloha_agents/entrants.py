@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from aloha_agents.loading import load, seed_folders
+from aloha_agents.loading import load
 from aloha_agents.policy import TrainedPolicy
+from aloha_agents.runs import seed_folders
 from aloha_baselines.cells import fingerprint
 from aloha_baselines.controller import Policy
 from aloha_baselines.episodes import Entrant
@@ -19,15 +20,15 @@ from aloha_env.tasks import resolve_callable
 
 
 class _RowByRow:
-    """A plain function from one observation to one action, as a policy."""
+    """Plain functions from one observation to one action, as a policy. Each row gets its own, to keep state in."""
 
-    def __init__(self, function: Callable[[np.ndarray], Any]) -> None:
-        self._function = function
+    def __init__(self, make: Callable[[], Callable[[np.ndarray], Any]]) -> None:
+        self._function_of = functools.cache(lambda row: make())
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, Any]:
-        return np.array([self._function(row) for row in observation]), state
+        return np.array([self._function_of(row)(seen) for row, seen in enumerate(observation)]), state
 
 
 def _from_factory(factory: Callable[[Any], Any], env: Any) -> Policy:
@@ -35,7 +36,7 @@ def _from_factory(factory: Callable[[Any], Any], env: Any) -> Policy:
     if hasattr(made, "predict"):
         return made
     if callable(made):
-        return _RowByRow(made)
+        return _RowByRow(lambda: factory(env))
     raise ValueError(
         "a policy callable is given the environment's view and must return an object with predict, "
         f"or a function from an observation to an action; got {checks.show(made)}"

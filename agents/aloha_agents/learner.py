@@ -14,7 +14,6 @@ from aloha_agents.features import make_features
 from aloha_agents.recipes import Recipe
 from aloha_agents.wrappers import FeatureWrapper, NodeVecEnv, ScoreReward
 from aloha_baselines.controller import NodeView, PublicView, public_view
-from aloha_env import checks
 from aloha_env.node_engine import NODE_TASK, NodeEngine, NodeTask
 from aloha_env.sb3 import AlohaVecEnv
 
@@ -35,9 +34,6 @@ def training_env(
         plain = AlohaVecEnv(task_id, recipe.num_envs, **options)
         venv, view = ScoreReward(plain), public_view(plain)
     features = make_features(view, recipe)
-    samples = max(recipe.replay_size * (recipe.algorithm == "sac"), venv.num_envs * recipe.rollout_steps)
-    size = 4 * (3 * samples * features.size + 6 * min(samples, recipe.batch_size) * sum(recipe.hidden))
-    checks.fits_in_memory(size, f"a training buffer of {samples:,} steps")
     return FeatureWrapper(venv, features, recipe.overshoot_cost), view
 
 
@@ -70,8 +66,6 @@ def make_model(recipe: Recipe, venv: VecEnv, seed: int, policy: Any = "MlpPolicy
             policy_kwargs=network,
             **shared,
         )
-    if venv.num_envs * recipe.rollout_steps < 2:
-        raise ValueError("PPO needs num_envs * rollout_steps of at least 2, got 1")
     return PPO(
         policy,
         venv,

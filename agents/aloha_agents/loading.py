@@ -37,14 +37,9 @@ def load(source: Source, *, trust_pickle: bool = False) -> Any:
         if not (path / runs.POLICY).exists():
             raise FileNotFoundError(f"the run in {path} has not finished: aloha-env train --resume --out {path}")
     elif not (path / runs.POLICY).exists():
-        inside = seed_folders(path)
+        inside = runs.seed_folders(path)
         raise FileNotFoundError(f"{path} holds no run" + (f" itself; try {inside[0]}" if inside else ""))
     return read_policy(path / runs.POLICY)
-
-
-def seed_folders(root: Path) -> list[Path]:
-    """The runs that `train_seeds` put in `root`."""
-    return sorted(folder for folder in root.glob("seed-*") if runs.holds_run(folder))
 
 
 def _load_zip(path: Path, trust_pickle: bool) -> Any:

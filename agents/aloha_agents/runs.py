@@ -4,22 +4,26 @@ import contextlib
 import dataclasses
 import itertools
 import json
+import os
 import shlex
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from aloha_agents.features import make_features
 from aloha_agents.recipes import RECIPES, Recipe, default_recipe, make_recipe
 from aloha_baselines import protocol, storage
-from aloha_baselines.comparison import describe_options, versions
+from aloha_baselines.cells import versions
+from aloha_baselines.comparison import describe_options
+from aloha_baselines.controller import public_view
 from aloha_baselines.episodes import make_envs, task_option_names
 from aloha_env import checks
 from aloha_env.node_engine import NODE_TASK
-from aloha_env.tasks import MAIN_TASK
+from aloha_env.tasks import MAIN_TASK, PINS
 
 CONFIG, CHECKPOINT, POLICY, RESULTS = "config.json", "checkpoint.npz", "policy.npz", "results.json"
 LEARNING_CURVE, SETTINGS, TENSORBOARD = "learning_curve.png", "settings.png", "tensorboard"
@@ -63,6 +67,16 @@ class Plan:
         return shlex.join(words)
 
 
+def _check_buffers(recipe: Recipe, envs: Any) -> None:
+    rows = recipe.num_envs * (envs.task.network.num_nodes if envs.task_id == NODE_TASK else 1)
+    samples = recipe.replay_size if recipe.algorithm == "sac" else rows * recipe.rollout_steps
+    if samples < 2:
+        raise ValueError("PPO needs num_envs * rollout_steps of at least 2, got 1")
+    width = make_features(public_view(envs), recipe).size
+    size = 4 * (3 * samples * width + 6 * recipe.batch_size * sum(recipe.hidden))
+    checks.fits_in_memory(size, f"a training buffer of {samples:,} steps with batch_size={recipe.batch_size:,}")
+
+
 def make_plan(task: str | None, recipe: str | None, seed: int | None, options: Mapping[str, Any]) -> Plan:
     """Check everything, so that nothing is written for a run that cannot start."""
     task = protocol.check_task(task or MAIN_TASK)
@@ -71,7 +85,7 @@ def make_plan(task: str | None, recipe: str | None, seed: int | None, options: M
     env_options = {key: value for key, value in options.items() if key not in training}
     checks.known_names("option", env_options, [*task_option_names(task), *Recipe.option_names()])
     settings = make_recipe(task, name, training)
-    make_envs(task, env_options, settings.num_envs)
+    _check_buffers(settings, make_envs(task, env_options, settings.num_envs))
     return Plan(
         task, name, checks.whole_number("seed", seed or 0, 0, protocol.MAX_TRAINING_SEED), env_options, settings
     )
@@ -87,9 +101,13 @@ def stored_options(task: str, stored: Mapping[str, Any], given: Mapping[str, Any
                 f"Loading a run imports nothing, so give the {name} again"
             )
     if isinstance(options.get("snr_db"), list) and "snr_db" in given:
-        options.setdefault("num_nodes", len(options["snr_db"]))
+        options.setdefault("num_nodes", len(options["snr_db"]))  # A new common SNR keeps the number of nodes.
     if checks.is_sequence(given.get("snr_db")):
         options.pop("num_nodes", None)
+    for pin, span in PINS.items():
+        for new, displaced in ((pin, span), (span, pin)):
+            if new in given and given[new] != stored.get(new):
+                options.pop(displaced, None)
     return options | dict(given)
 
 
@@ -118,8 +136,12 @@ def resumed_plan(
     return plan
 
 
-def default_folder(task: str | None, resume: bool) -> Path:
-    """runs/TASK, runs/TASK-2 and so on: the first free one, or the last used one to resume."""
+def output_folder(out: str | os.PathLike[str] | None, task: str | None, resume: bool, overwrite: bool) -> Path:
+    """`out`, or else runs/TASK, runs/TASK-2 and so on: the first free one, or the last used one to resume."""
+    if out is not None:
+        return Path(out)
+    if overwrite:
+        raise ValueError("overwrite needs out, the folder of the run to replace")
     stem = protocol.check_task(task or MAIN_TASK)
     names = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in itertools.count(1))
     last = None
@@ -130,6 +152,26 @@ def default_folder(task: str | None, resume: bool) -> Path:
 
 def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in FILES)
+
+
+def seed_folders(root: Path) -> list[Path]:
+    """The runs that `train_seeds` put in `root`."""
+    return sorted(folder for folder in root.glob("seed-*") if holds_run(folder))
+
+
+def experiment(described: Mapping[str, Any]) -> dict[str, Any]:
+    """What the seeds of one experiment have in common, from a run's configuration or a policy's `about`."""
+    recipe = {name: value for name, value in described["recipe"].items() if name != "checkpoint_seconds"}
+    return {"task": described["task"], **described["options"], **recipe}
+
+
+def require_one_experiment(runs: Sequence[Mapping[str, Any]], what: str) -> None:
+    first, *others = map(experiment, runs)
+    for other in others:
+        for name in sorted(first.keys() | other.keys()):
+            if first.get(name) != other.get(name):
+                values = f"{checks.show(first.get(name))} and {checks.show(other.get(name))}"
+                raise ValueError(f"{what} would mix runs that differ in more than the seed: {name} is {values}")
 
 
 def refuse_to_overwrite(folder: Path) -> None:

@@ -40,7 +40,12 @@ def train(
         overwrite: replace the run in `out`.
         options: task options and training options.
     """
-    folder = runs.default_folder(task, resume or overwrite) if out is None else Path(out)
+    folder = runs.output_folder(out, task, resume, overwrite)
+    if inside := runs.seed_folders(folder):
+        seeds = " ".join(run.name.removeprefix("seed-") for run in inside)
+        raise ValueError(f"{folder} holds a run for each of several seeds: give --seeds {seeds}, or another --out")
+    if resume and not folder.exists() and (task, recipe, seed, options) == (None, None, None, {}):
+        raise FileNotFoundError(f"there is no run to resume in {folder}; to start one, leave out --resume")
     plan = _plan_for(folder, task, recipe, seed, resume, overwrite, episodes, options)
     _execute(plan, folder, resume, overwrite, episodes, progress)
     return folder
@@ -70,10 +75,6 @@ def _plan_for(
 
 
 def _execute(plan: runs.Plan, folder: Path, resume: bool, overwrite: bool, episodes: int, progress: bool) -> None:
-    from aloha_agents.fitting import Trainer
-    from aloha_agents.pictures import draw_run
-
-    trainer = Trainer(plan)
     with runs.claimed(folder):
         if overwrite:
             runs.clear(folder)
@@ -81,21 +82,29 @@ def _execute(plan: runs.Plan, folder: Path, resume: bool, overwrite: bool, episo
             runs.refuse_to_overwrite(folder)
         if (folder / runs.RESULTS).exists():
             return
-        if (folder / runs.CHECKPOINT).exists():
-            trainer.restore(folder / runs.CHECKPOINT)
-        elif resume and progress:
-            print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
         if not (folder / runs.CONFIG).exists():
             runs.write_config(folder, plan)
         try:
-            policy = trainer.fit(folder, progress)
-            policy.save(folder / runs.POLICY)
-            results = evaluate_trained(policy, plan.task, plan.options, episodes)
-            draw_run(folder, policy, plan.options, results)
+            _finish(plan, folder, resume, episodes, progress)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(f"continue with: aloha-env train --resume --out {folder}") from None
-        # Written last, so that it marks the run as finished.
-        storage.write_json(folder / runs.RESULTS, "results", results | {"learning_curve": policy.about["curve"]})
+
+
+def _finish(plan: runs.Plan, folder: Path, resume: bool, episodes: int, progress: bool) -> None:
+    from aloha_agents.fitting import Trainer
+    from aloha_agents.pictures import draw_run
+
+    trainer = Trainer(plan)
+    if (folder / runs.CHECKPOINT).exists():
+        trainer.restore(folder / runs.CHECKPOINT)
+    elif resume and progress:
+        print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
+    policy = trainer.fit(folder, progress)
+    policy.save(folder / runs.POLICY)
+    results = evaluate_trained(policy, plan.task, plan.options, episodes)
+    draw_run(folder, policy, plan.options, results)
+    # Written last, so that it marks the run as finished.
+    storage.write_json(folder / runs.RESULTS, "results", results | {"learning_curve": policy.about["curve"]})
 
 
 def _execute_remotely(plan: runs.Plan, episodes: int, checkpoint: bytes | None) -> dict[str, bytes]:
@@ -127,37 +136,50 @@ def train_seeds(
 
     Given to `benchmark`, that folder is one policy whose intervals include training variance.
     """
-    root = runs.default_folder(task, resume or overwrite) if out is None else Path(out)
+    root = runs.output_folder(out, task, resume, overwrite)
     seeds = [checks.whole_number("seed", seed, 0, protocol.MAX_TRAINING_SEED) for seed in seeds]
     if not seeds or len(set(seeds)) < len(seeds):
         raise ValueError(f"seeds must be one or more different numbers, got {checks.show(seeds)}")
-    folders = [root / f"seed-{seed}" for seed in seeds]
-    started = [folder for folder in folders if resume and (folder / runs.CONFIG).exists()]
-    # Seeds that never started take their settings from one that did.
-    template = runs.resumed_plan(started[0], task, recipe, None, options) if started else None
-    plans = {}
-    for seed, folder in zip(seeds, folders, strict=True):
-        plan = _plan_for(folder, task, recipe, seed, resume, overwrite, episodes, options)
-        if overwrite or not (folder / runs.RESULTS).exists():
-            plans[folder] = plan if template is None or folder in started else dataclasses.replace(template, seed=seed)
-    calls: list[tuple[Any, ...]] = []
+    if runs.holds_run(root):
+        raise FileExistsError(f"{root} holds a single run: choose another --out for several seeds")
+    folders = {seed: root / f"seed-{seed}" for seed in seeds}
+    started = [folder for folder in runs.seed_folders(root) if (folder / runs.CONFIG).exists()]
+    plans = {
+        folder: _plan_for(folder, task, recipe, seed, resume, overwrite, episodes, options)
+        for seed, folder in folders.items()
+        if folder in started or not (resume and started)
+    }
+    if resume and started:  # Seeds that never started take their settings from one that did.
+        template = runs.resumed_plan(started[0], task, recipe, None, options)
+        plans = {
+            folder: plans.get(folder) or dataclasses.replace(template, seed=seed) for seed, folder in folders.items()
+        }
+    others = [storage.read_json(folder / runs.CONFIG, "run") for folder in started if folder not in plans]
+    runs.require_one_experiment([*(plan.describe() for plan in plans.values()), *others], str(root))
+    # Every seed gets its configuration now, so that a resumed set cannot hold runs from before an overwrite.
     for folder, plan in plans.items():
+        with runs.claimed(folder):
+            if overwrite:
+                runs.clear(folder)
+            if not (folder / runs.CONFIG).exists():
+                runs.write_config(folder, plan)
+    pending = [folder for folder in plans if not (folder / runs.RESULTS).exists()]
+    calls: list[tuple[Any, ...]] = []
+    for folder in pending:
         checkpoint = folder / runs.CHECKPOINT
         if scheduler is None:
-            calls.append((plan, folder.absolute(), resume, overwrite, episodes, False))
+            calls.append((plans[folder], folder.absolute(), True, False, episodes, False))
         else:
-            calls.append((plan, episodes, storage.read_limited(checkpoint) if resume and checkpoint.exists() else None))
+            calls.append((plans[folder], episodes, storage.read_limited(checkpoint) if checkpoint.exists() else None))
     finished = run_jobs(_execute if scheduler is None else _execute_remotely, calls, jobs, scheduler)
     for index, files in tqdm(finished, total=len(calls), unit="run", disable=not progress):
         if files is not None:
-            _receive(list(plans)[index], files, overwrite)
+            _receive(pending[index], files)
     return root
 
 
-def _receive(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
+def _receive(folder: Path, files: Mapping[str, bytes]) -> None:
     with runs.claimed(folder):
-        if overwrite:
-            runs.clear(folder)
         (folder / runs.TENSORBOARD).mkdir(exist_ok=True)
-        for name in sorted(files, key=lambda name: (name == runs.RESULTS, name != runs.CONFIG)):
+        for name in sorted(files, key=lambda name: name == runs.RESULTS):
             storage.write_atomically(folder / name, files[name])

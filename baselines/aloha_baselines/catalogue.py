@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
 
+import joblib
+
 from aloha_baselines import adaptive, estimator, per_node, static
 from aloha_baselines.controller import Policy, public_view
 from aloha_baselines.episodes import Entrant, sample_network, setting_task
 from aloha_baselines.protocol import check_task
 from aloha_env import Network, checks
-from aloha_env.node_engine import NODE_TASK
+from aloha_env.node_engine import NODE_TASK, NodeTask
 from aloha_env.tasks import MAIN_TASK
 
 FAIR_TASK, SIC_TASK, TRAFFIC_TASK = "SlottedAlohaFair-v0", "SlottedAlohaSIC-v0", "SlottedAlohaTraffic-v0"
@@ -29,7 +31,7 @@ class Baseline:
     env_options: Mapping[str, Any] = field(default_factory=dict)
 
     def entrant(self) -> Entrant:
-        return Entrant(functools.partial(_build, self), self.kind, self.env_options, repr(self.settings))
+        return Entrant(functools.partial(_build, self), self.kind, self.env_options, repr(joblib.hash(self)))
 
 
 def _build(baseline: Baseline, env: Any) -> Policy:
@@ -95,6 +97,10 @@ def baselines(task_id: str, options: Mapping[str, Any]) -> dict[str, Baseline]:
             tuned_on = MAIN_TASK
         if values := _tuned().get(tuned_on, {}).get(name):
             found[name] = dataclasses.replace(baseline, settings=with_values(baseline.settings, values))
+    if task_id == NODE_TASK:
+        crowd = NodeTask.from_options(options).network.num_nodes / NodeTask().network.num_nodes
+        for name, baseline in found.items():
+            found[name] = dataclasses.replace(baseline, settings=baseline.settings and baseline.settings.scaled(crowd))
     if task_id == FAIR_TASK:  # It has one network, so the search for the best fixed setting knew the truth.
         searched = Baseline("oracle", _fixed_oracle, found["fixed"].settings)
         found = dict(sorted((found | {"oracle-static": searched}).items(), key=lambda item: item[1].kind != "oracle"))
@@ -115,12 +121,15 @@ def baseline_names(task_id: str) -> list[str]:
 def make_baseline(name: str, env: Any) -> Policy:
     """A tuned baseline for an environment: single, vector, `AlohaVecEnv`, `DummyVecEnv` or per-node."""
     env = _own_env(env)
-    found = baselines(env.task_id, {} if env.task_id == NODE_TASK else _as_options(env.task))
+    found = baselines(env.task_id, _as_options(env.task))
     entrant = found[checks.choice(f"baseline for {env.task_id}", name, found)].entrant()
     return entrant.make(env if entrant.kind == "oracle" else public_view(env))
 
 
 def _as_options(task: Any) -> dict[str, Any]:
+    """The options of a task that decide which baselines apply, and with which settings."""
+    if isinstance(task, NodeTask):
+        return {"num_nodes": task.network.num_nodes}
     return {"scenario": task.scenario, "feedback": task.feedback, "cutoff_phase": task.actions.cutoff_phase}
 
 

@@ -1,7 +1,9 @@
 """A benchmark's units of work, and the store of finished ones from which a killed benchmark resumes."""
 
 import hashlib
+import importlib.metadata
 import inspect
+import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -19,7 +21,9 @@ from aloha_baselines.bounds import strict_bound
 from aloha_baselines.episodes import Entrant, play_episodes, setting_task, summarise
 from aloha_baselines.workers import run_jobs
 from aloha_env import Network, Timeline
+from aloha_env.node_engine import NODE_TASK
 from aloha_env.scenarios import Scenario
+from aloha_env.tasks import resolve_callable
 
 Summary = dict[str, np.ndarray]
 
@@ -37,19 +41,27 @@ class Cell:
 
     def key(self) -> str | None:
         """A digest of all that the result depends on, or None if the policy cannot be told from its edits."""
-        digests = {name: fingerprint(value) for name, value in self.options.items() if callable(value)}
+        custom = {"scenario", "reward"} & self.options.keys() if self.task_id != NODE_TASK else set()
+        digests = {name: fingerprint(resolve_callable(name, self.options[name])) for name in sorted(custom)}
         if None in (self.entrant.fingerprint, *digests.values()):
             return None
         parts = {**self.options, **digests}
-        identity = [_package_digest(), self.task_id, parts, self.name, self.entrant.fingerprint, self.seeds]
-        text = storage.to_json([*identity, dict(self.entrant.env_options), self.grid])
+        code = source_digest(Path(aloha_env.__file__).parent), source_digest(Path(__file__).parent), versions()
+        policy = self.name, self.entrant.kind, self.entrant.fingerprint, dict(self.entrant.env_options)
+        text = storage.to_json([code, self.task_id, sorted(parts.items()), policy, self.seeds, self.grid])
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 @cache
-def _package_digest() -> str:
-    folders = [Path(aloha_env.__file__).parent, Path(__file__).parent]
-    files = sorted(file for folder in folders for file in folder.rglob("*.py"))
+def versions() -> dict[str, str]:
+    packages = ("gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
+    found = {package: importlib.metadata.version(package) for package in packages}
+    return {"aloha-env": aloha_env.__version__, "python": platform.python_version(), **found}
+
+
+@cache
+def source_digest(folder: Path) -> str:
+    files = sorted([*folder.rglob("*.py"), *folder.rglob("*.csv")])
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

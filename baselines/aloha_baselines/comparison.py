@@ -1,7 +1,5 @@
 """Comparing policies on tasks under the protocol, from cells to the rows of a result."""
 
-import importlib.metadata
-import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-import aloha_env
 from aloha_baselines import protocol
 from aloha_baselines.bounds import exceeds, reference_name
-from aloha_baselines.cells import Cell, Summary, play_cells
+from aloha_baselines.cells import Cell, Summary, play_cells, versions
 from aloha_baselines.episodes import Entrant, share_of
-from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate
+from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
 
 # The kinds that a policy is compared with: baselines that know no more than an agent does.
 RIVAL_KINDS = ("feedback", "fixed")
@@ -29,12 +26,6 @@ class Contest:
     policies: Mapping[str, Sequence[Entrant]]
 
 
-def versions() -> dict[str, str]:
-    packages = ("gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
-    found = {package: importlib.metadata.version(package) for package in packages}
-    return {"aloha-env": aloha_env.__version__, "python": platform.python_version(), **found}
-
-
 def describe_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Options as JSON can hold them. A callable becomes a description, which nothing ever imports."""
 
@@ -44,6 +35,24 @@ def describe_options(options: Mapping[str, Any]) -> dict[str, Any]:
         return value
 
     return {name: describe(value) for name, value in options.items()}
+
+
+def _grid(contest: Contest, grid_episodes: int) -> list[dict[str, int]]:
+    return protocol.grid_cells(contest.task_id, contest.options) if grid_episodes else []
+
+
+def plan_cells(contests: Sequence[Contest], episodes: int, grid_episodes: int) -> list[Cell]:
+    """For each entrant in turn, its test cell and then its grid cell, if there is a grid."""
+    test_seeds, cells = protocol.episode_seeds(protocol.TEST_SEEDS, episodes), []
+    for contest in contests:
+        grid = _grid(contest, grid_episodes)
+        for name, entrants in contest.policies.items():
+            for entrant in entrants:
+                cells.append(Cell(contest.task_id, contest.options, name, entrant, test_seeds))
+                if grid:
+                    seeds = protocol.episode_seeds(protocol.GRID_SEEDS, grid_episodes * len(grid))
+                    cells.append(Cell(contest.task_id, contest.options, name, entrant, seeds, grid))
+    return cells
 
 
 def compare(
@@ -56,19 +65,11 @@ def compare(
     progress: bool = False,
 ) -> dict[str, Any]:
     """Play every contest on the test seeds, and on its grid unless `grid_episodes` is 0."""
-    test_seeds = protocol.episode_seeds(protocol.TEST_SEEDS, episodes)
-    grids = [protocol.grid_cells(contest.task_id, contest.options) if grid_episodes else [] for contest in contests]
-    cells = []
-    for contest, grid in zip(contests, grids, strict=True):
-        for name, entrants in contest.policies.items():
-            for entrant in entrants:
-                cells.append(Cell(contest.task_id, contest.options, name, entrant, test_seeds))
-                if grid:
-                    seeds = protocol.episode_seeds(protocol.GRID_SEEDS, grid_episodes * len(grid))
-                    cells.append(Cell(contest.task_id, contest.options, name, entrant, seeds, grid))
+    cells = plan_cells(contests, episodes, grid_episodes)
     summaries = iter(play_cells(cells, store, jobs, scheduler, progress))
     rows = []
-    for contest, grid in zip(contests, grids, strict=True):
+    for contest in contests:
+        grid = _grid(contest, grid_episodes)
         played = {
             name: [(next(summaries), next(summaries) if grid else None) for _ in entrants]
             for name, entrants in contest.policies.items()
@@ -112,15 +113,15 @@ def _rows(
 
 def _measures(test: Summary) -> dict[str, Any]:
     """The columns of a row, from arrays [run, episode]."""
-    settling = float(np.quantile(test["settling_slots"], 0.5, method="higher"))
+    slots, trace = test["trace_slots"][0], test["trace_score"].mean(axis=0)
     measures: dict[str, Any] = {
         "runs": len(test["score"]),
         "includes_training_variance": len(test["score"]) > 1,
         "score": mean_estimate(test["score"]),
         "iqm": interquartile_mean_estimate(test["score"]),
         "run_scores": test["score"].mean(axis=1).tolist(),
-        "slots_to_95": settling if np.isfinite(settling) else None,
-        "trace": {"slots": test["trace_slots"][0].tolist(), "score": test["trace_score"].mean(axis=0).tolist()},
+        "slots_to_95": settling_slots(slots, trace),
+        "trace": {"slots": slots.tolist(), "score": trace.tolist()},
         "bound": None,
     }
     for key in ("rate_ratio", "sum_rate", "reference", "regret", "fairness", "delay", "drop_share"):

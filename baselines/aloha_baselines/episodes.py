@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from aloha_baselines.controller import Policy, public_view
-from aloha_baselines.protocol import SETTLED_SHARE, SETTLING_STEPS
 from aloha_env import Network, Timeline, checks
 from aloha_env.engine import checked_network
 from aloha_env.node_engine import NODE_TASK, NodeEngine, NodeTask
@@ -145,7 +144,6 @@ def summarise(steps: Steps) -> dict[str, np.ndarray]:
         "reference": reference.mean(axis=1),
         "regret": (reference - reward).mean(axis=1) * slots[-1],
         "fairness": steps["fairness"][:, steps["window_closed"][0]].mean(axis=1),
-        "settling_slots": _settling_slots(reward, reference, slots),
         "trace_slots": slots.copy(),
         "trace_score": share_of(reward.mean(axis=0), reference.mean(axis=0)),
     }
@@ -154,14 +152,6 @@ def summarise(steps: Steps) -> dict[str, np.ndarray]:
         summary["delay"] = share_of((steps["delay"] * delivered).sum(axis=1), delivered.sum(axis=1))
         summary["drop_share"] = share_of(steps["drops"].sum(axis=1), steps["arrivals"].sum(axis=1))
     return summary
-
-
-def _settling_slots(reward: np.ndarray, reference: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Slots played before the first stretch that reaches SETTLED_SHARE, or inf if none does."""
-    width = min(SETTLING_STEPS, len(slots))
-    margins = np.lib.stride_tricks.sliding_window_view(reward - SETTLED_SHARE * reference, width, axis=1)
-    reached = margins.sum(axis=-1) >= 0
-    return np.where(reached.any(axis=1), np.r_[0, slots][reached.argmax(axis=1)], np.inf)
 
 
 def mean_score(task_id: str, options: Mapping[str, Any], entrant: Entrant, seeds: Sequence[int]) -> float:

@@ -1,6 +1,7 @@
 """Baselines for the per-node task. Rows are nodes, in order, for one network after another."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,10 @@ class NodeBackoffSettings:
     first_prob: float = 0.5
     cutoff_phase: float = 4.0
 
+    def scaled(self, crowd: float) -> "NodeBackoffSettings":
+        """These settings for `crowd` times the nodes."""
+        return replace(self, cutoff_phase=max(self.cutoff_phase + math.log2(crowd), 0))
+
 
 class NodeBackoff(NodeController):
     """Binary exponential backoff: q halves after each failure, up to a cutoff, and a success restores it."""
@@ -61,11 +66,14 @@ class NodeBackoff(NodeController):
 
 @dataclass(frozen=True)
 class AlohaQSettings:
-    """`frame_slots` is tuned for the task's n, which this baseline so knows in effect."""
+    """`frame_slots` follows n, which this baseline so knows."""
 
     frame_slots: float = 10.0
     learning_rate: float = 0.1
     failure_penalty: float = 1.0
+
+    def scaled(self, crowd: float) -> "AlohaQSettings":
+        return replace(self, frame_slots=round(self.frame_slots) * crowd)
 
 
 class AlohaQ(NodeController):
@@ -118,6 +126,9 @@ class RoundRobin(NodeController):
 @dataclass(frozen=True)
 class FadingSettings:
     least_gain: float = 2.3
+
+    def scaled(self, crowd: float) -> "FadingSettings":
+        return replace(self, least_gain=self.least_gain + math.log(crowd))
 
 
 class FadingThreshold(NodeController):

@@ -19,8 +19,9 @@ MAX_TRAINING_SEED = 2**32 - 1
 TEST_EPISODES = 256
 GRID_EPISODES = 16
 BOOTSTRAP_RESAMPLES = 2000
-# A policy has settled at the first step from which SETTLING_STEPS steps average this share of the reference.
-SETTLED_SHARE, SETTLING_STEPS = 0.95, 5
+SETTLED_SHARE = 0.95
+# Fewer training runs than this are too few to publish.
+LEAST_RUNS = 5
 
 # (n, SNR in dB) pins of the grid cells. Tasks that fix their network have no grid.
 _WIDE = ((20, 63, 200), (-10, 0, 5, 15, 30))

@@ -1,4 +1,4 @@
-"""Seeded bootstrap intervals over episodes and, where a policy has several, over its training runs."""
+"""Seeded bootstrap intervals over episodes, widened by the spread of training runs where there are several."""
 
 from collections.abc import Callable
 from typing import TypedDict
@@ -6,11 +6,11 @@ from typing import TypedDict
 import numpy as np
 from scipy import stats
 
-from aloha_baselines.protocol import BOOTSTRAP_RESAMPLES
+from aloha_baselines.protocol import BOOTSTRAP_RESAMPLES, SETTLED_SHARE
 
 
 class Estimate(TypedDict):
-    """A statistic and its 95% percentile interval."""
+    """A statistic and its 95% interval."""
 
     value: float
     low: float
@@ -26,20 +26,17 @@ def _interquartile_mean(values: np.ndarray) -> np.ndarray:
 
 
 def _bootstrap(values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> Estimate:
-    """`values` is [run, episode]. Every run met the same episodes, so the two axes are resampled crosswise."""
+    """`values` is [run, episode], and every run met the same episodes."""
     values = np.atleast_2d(values)
-    point = float(statistic(values.ravel()))
+    point, runs = float(statistic(values.ravel())), len(values)
     if np.ptp(values) == 0:
         return {"value": point, "low": point, "high": point}
 
-    def of_resample(episodes: np.ndarray, runs: np.ndarray | None = None, axis: int = -1) -> np.ndarray:
-        chosen_runs = np.zeros((*episodes.shape[:-1], 1), int) if runs is None else runs.astype(int)
-        table = values[chosen_runs[..., :, None], episodes.astype(int)[..., None, :]]
-        return statistic(table.reshape(*episodes.shape[:-1], -1))
+    def of_resample(episodes: np.ndarray, axis: int = -1) -> np.ndarray:
+        return statistic(values.T[episodes.astype(int)].reshape(*episodes.shape[:-1], -1))
 
-    indices = [np.arange(values.shape[1]), np.arange(len(values))][: 1 + (len(values) > 1)]
     interval = stats.bootstrap(
-        indices,
+        [np.arange(values.shape[1])],
         of_resample,
         n_resamples=BOOTSTRAP_RESAMPLES,
         batch=max(1, 10**6 // values.size),
@@ -47,7 +44,20 @@ def _bootstrap(values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]
         method="percentile",
         rng=np.random.default_rng(0),
     ).confidence_interval
-    return {"value": point, "low": float(interval.low), "high": float(interval.high)}
+    # Resampling five runs would cover only about 87%, so they get Student's t.
+    margin = stats.t.ppf(0.975, runs - 1) * stats.sem(statistic(values)) if runs > 1 else 0.0
+    below, above = np.hypot([point - interval.low, interval.high - point], margin).tolist()
+    return {"value": point, "low": point - below, "high": point + above}
+
+
+def settling_slots(slots: np.ndarray, trace: np.ndarray) -> int | None:
+    """The slots before a mean trace reaches SETTLED_SHARE and holds it on average, or None if it never does.
+
+    A crossing in the last quarter has too few steps after it to tell from noise.
+    """
+    rest = np.cumsum(trace[::-1])[::-1] / np.arange(len(trace), 0, -1)
+    settled = (np.minimum(trace, rest) >= SETTLED_SHARE)[: max(1, 3 * len(trace) // 4)]
+    return int(np.r_[0, slots][settled.argmax()]) if settled.any() else None
 
 
 def mean_estimate(values: np.ndarray) -> Estimate:

@@ -2,9 +2,13 @@
 
 import csv
 import io
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+from aloha_baselines.protocol import LEAST_RUNS
+from aloha_env import checks
 
 Row = Mapping[str, Any]
 
@@ -37,7 +41,7 @@ def _worst_cell(row: Row) -> str:
 
 
 def _kind(row: Row) -> str:
-    return row["kind"] + (f", {row['runs']} runs" if row["runs"] > 1 else "")
+    return row["kind"] + (f", {'only ' * (row['runs'] < LEAST_RUNS)}{row['runs']} runs" if row["runs"] > 1 else "")
 
 
 COLUMNS: dict[str, Callable[[Row], str]] = {
@@ -91,13 +95,25 @@ def protocol_line(results: Row) -> str:
     return f"Protocol {protocol['version']}{changed}: {protocol['episodes']} test episodes for each policy."
 
 
+def task_title(results: Row, task: str) -> str:
+    """The task's id, and the options that were changed."""
+    options = ", ".join(f"{name}={checks.show(value)}" for name, value in results["options"][task].items())
+    return f"{task} ({options})" if options else task
+
+
 def align(lines: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def as_text(results: Row, headings: Sequence[str] = BRIEF) -> str:
-    return "\n\n".join(f"{task}\n{align(cells(rows, headings))}" for task, rows in by_task(results).items())
+    return "\n\n".join(
+        f"{task_title(results, task)}\n{align(cells(rows, headings))}" for task, rows in by_task(results).items()
+    )
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", text)
 
 
 def as_markdown(results: Row) -> str:
@@ -105,9 +121,12 @@ def as_markdown(results: Row) -> str:
     for task, rows in by_task(results).items():
         heading, *lines = cells(rows)
         for line in lines:
-            line[0] = re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", line[0])
+            line[0] = _markdown(line[0])
         table = [heading, ["---"] * len(heading), *lines]
-        parts.append(f"### {task}\n\n" + "\n".join("| " + " | ".join(line) + " |" for line in table))
+        parts.append(
+            f"### {_markdown(task_title(results, task))}\n\n"
+            + "\n".join("| " + " | ".join(line) + " |" for line in table)
+        )
     return "\n\n".join([*parts, f"{protocol_line(results)} {NOTES}"]) + "\n"
 
 
@@ -121,7 +140,7 @@ def as_latex(results: Row) -> str:
         heading, *lines = [" & ".join(map(_latex, line)) + r" \\" for line in cells(rows)]
         parts += [
             r"\begin{table*}",
-            rf"\caption{{{_latex(f'{task}. {protocol_line(results)} {NOTES}')}}}",
+            rf"\caption{{{_latex(f'{task_title(results, task)}. {protocol_line(results)} {NOTES}')}}}",
             r"\resizebox{\textwidth}{!}{\begin{tabular}{ll" + "r" * (heading.count(" & ") - 1) + "}",
             r"\toprule",
             heading,
@@ -149,7 +168,9 @@ def _flat(row: Row) -> dict[str, Any]:
 
 
 def as_csv(results: Row) -> str:
-    return dictionaries_as_csv([_flat(row) | {"protocol": results["protocol"]["version"]} for row in results["rows"]])
+    protocol = {f"protocol_{key}": results["protocol"][key] for key in ("version", "standard", "episodes")}
+    options = {task: json.dumps(given) for task, given in results["options"].items()}
+    return dictionaries_as_csv([_flat(row) | protocol | {"options": options[row["task"]]} for row in results["rows"]])
 
 
 def dictionaries_as_csv(rows: Sequence[Row]) -> str:

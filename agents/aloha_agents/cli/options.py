@@ -140,6 +140,7 @@ COMMANDS = {
                 "out": Option("path", "the folder for results (default results/benchmark)"),
                 **_EPISODES,
                 "grid_episodes": Option("number", "episodes for each point of the n x SNR grid (default 16)"),
+                "standard": Option("switch", "ignore the task options that the given runs were trained with"),
                 **(_CLUSTER | _TRUST | _OVERWRITE | _QUIET),
             },
             "network": NETWORK,
