@@ -3,6 +3,7 @@
 Numba's own threading layers abort after a fork or under concurrent use, and futures cost a tenth of a step.
 """
 
+import atexit
 import os
 import threading
 from queue import SimpleQueue
@@ -23,24 +24,32 @@ class _Helpers:
         self.forget()
 
     def forget(self) -> None:
-        self._calls: SimpleQueue[tuple[Any, tuple[Any, ...]]] = SimpleQueue()
-        self._threads = 0
+        self._calls: SimpleQueue[tuple[Any, tuple[Any, ...]] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
+
+    def dismiss(self) -> None:
+        """End the threads, so that none is in compiled code when the interpreter unloads it."""
+        for _ in self._threads:
+            self._calls.put(None)
+        while self._threads:
+            self._threads.pop().join()
 
     def call(self, threads: int, function: Any, arguments: tuple[Any, ...]) -> None:
         """Queue a call for one of at least `threads` threads. Nobody waits for it or hears its result."""
-        while self._threads < threads:
-            self._threads += 1
-            threading.Thread(target=self._work, name="aloha-env", daemon=True).start()
+        while len(self._threads) < threads:
+            thread = threading.Thread(target=self._work, name="aloha-env", daemon=True)
+            thread.start()
+            self._threads.append(thread)
         self._calls.put((function, arguments))
 
     def _work(self) -> None:
-        while True:
-            function, arguments = self._calls.get()
-            function(*arguments)
-            del arguments  # Do not keep a closed environment's memory while waiting.
+        while (call := self._calls.get()) is not None:
+            call[0](*call[1])
+            del call  # Do not keep a closed environment's memory while waiting.
 
 
 _HELPERS = _Helpers()
+atexit.register(_HELPERS.dismiss)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_HELPERS.forget)  # A child inherits the queue but not the threads.
 
