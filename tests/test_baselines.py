@@ -70,14 +70,15 @@ def test_the_oracle_follows_a_drifting_network_without_lag():
 
 
 @pytest.mark.parametrize(("mu", "prob"), [(5, 0.02), (0.02, 1)], ids=["idle slots", "never idle"])
-def test_a_steps_fit_is_unbiased_and_knows_its_error(mu, prob):
+def test_a_steps_fit_is_unbiased_precise_and_not_overconfident(mu, prob):
     envs = gymnasium.make_vec("SlottedAlohaPaper-v0", 500, num_nodes=60, snr_db=12)
     envs.reset(seed=0)
     feedback = envs.decode_observation(envs.step(np.tile(envs.encode_action(mu, prob), (500, 1)))[0])
     fits, covariances = fit_step(make_step(feedback, 200, np.full(500, mu), np.full(500, prob)), np.zeros((500, 2)))
     spread = fits.std(axis=0)
     assert (np.abs(fits.mean(axis=0) - [math.log(60 * prob), 1.2 * math.log(10)]) < 0.25 * spread).all()
-    assert np.sqrt(covariances.mean(axis=0).diagonal()) == pytest.approx(spread, rel=0.25)
+    assert (spread < 0.15).all()
+    assert (np.sqrt(covariances.mean(axis=0).diagonal()) > 0.8 * spread).all()
 
 
 @pytest.mark.parametrize(("count", "level"), [(2, -20), (1000, -20), (200, 0), (20, 4), (2, 40), (1000, 40)])

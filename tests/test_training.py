@@ -128,12 +128,14 @@ def test_seeds_become_one_policy_with_training_variance(command, tmp_path):
         aloha_agents.benchmark(policies={"twice": [tmp_path / "seed-4"] * 2})
 
 
-def test_training_uses_one_thread_and_gives_the_rest_back(tmp_path, monkeypatch):
+def test_training_uses_one_thread_whatever_the_callers_setting(tmp_path, monkeypatch):
     during = []
     monkeypatch.setattr(learner, "limit_noise", lambda *_: during.append(torch.get_num_threads()))
-    torch.set_num_threads(2)
-    aloha_agents.train(PAPER, tmp_path, **TINY)
-    assert (set(during), torch.get_num_threads()) == ({1}, 2)
+    for threads in (3, 1):
+        torch.set_num_threads(threads)
+        aloha_agents.train(MAIN, tmp_path / str(threads), **TINY)
+        assert (set(during), torch.get_num_threads()) == ({1}, threads)
+    assert_equal_trees(*(aloha_agents.load(run).arrays for run in tmp_path.iterdir()))
 
 
 def test_a_run_is_never_overwritten_unasked(copied_run, command, refusal, monkeypatch):

@@ -1,6 +1,8 @@
 """The training loop: Stable-Baselines3's `learn`, with progress, validation and checkpoints."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,16 @@ from aloha_baselines.episodes import mean_score
 _CURVE_POINTS, _CURVE_EPISODES = 20, 32
 
 
+@contextlib.contextmanager
+def _torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 class Trainer(BaseCallback):
     """Acts between updates, when the learner's state is whole."""
 
@@ -26,7 +38,9 @@ class Trainer(BaseCallback):
         super().__init__()
         self._plan = plan
         self._venv, self._view = learner.training_env(plan.task, plan.options, plan.recipe)
-        self._model = learner.make_model(plan.recipe, self._venv, plan.seed)
+        # The rounding of the initial weights depends on the number of threads, so that number is fixed.
+        with _torch_threads(2):
+            self._model = learner.make_model(plan.recipe, self._venv, plan.seed)
         self._curve: list[dict[str, Any]] = []
         self._resumed_at: list[int] = []
 
@@ -51,18 +65,15 @@ class Trainer(BaseCallback):
         self._venv.seed(protocol.training_env_seed(self._plan.seed, done))
         logger = configure(str(folder / runs.TENSORBOARD), ["tensorboard"])
         model.set_logger(logger)
-        # One thread is fastest for networks this small, and lets runs go side by side.
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
         self._bar = tqdm(total=total, initial=done, unit="step", unit_scale=True, disable=not progress, mininterval=1)
         try:
-            with threadpool_limits(1):
+            # One thread is fastest for networks this small, and lets runs go side by side.
+            with _torch_threads(1), threadpool_limits(1):
                 learner.learn(model, total - done, self)
                 self._validate()
             self._save()
         finally:
             self._bar.close()
-            torch.set_num_threads(threads)
             logger.close()
         return self._policy()
 

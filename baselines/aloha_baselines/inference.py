@@ -7,7 +7,8 @@ With each of n nodes sending with probability a = G / n, and x = mu / (1 + mu):
     total power a slot      G rho
     power of a decoded one  rho + mu (1 + the interference that it survived)
 
-The last two identify G and rho also when no slot is ever idle.
+The last two identify G and rho also when no slot is ever idle. The four are treated as independent, which
+there overstates the fit's error, by up to three times.
 """
 
 from typing import NamedTuple
