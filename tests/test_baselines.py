@@ -88,8 +88,9 @@ def test_the_estimator_finds_the_optimum_far_outside_its_tuning(count, level):
 
 def test_the_estimator_recovers_from_jumps_between_the_regimes():
     timeline = Timeline(np.repeat([30, 180, 25], 15), np.repeat([25, -8, 15], 15))
-    trace = summarise(play("SlottedAlohaDrift-v0", "estimator", scenario=lambda rng: timeline, max_episode_steps=45))
-    assert trace["trace_score"].reshape(3, 15)[:, 3:].mean(axis=1).min() > 0.97
+    steps = play("SlottedAlohaDrift-v0", "estimator", scenario=lambda rng: timeline, max_episode_steps=45)
+    trace = (steps["reward"] / steps["optimal_sum_rate"]).mean(axis=0)
+    assert trace.reshape(3, 15)[:, 3:].mean(axis=1).min() > 0.97
 
 
 def test_the_estimator_copes_without_power_feedback():

@@ -64,6 +64,7 @@ def test_measures_of_a_known_episode():
     steps |= {"slots": np.tile(100 * np.arange(1, 9), (2, 1)), "fairness": np.tile(np.arange(8) / 10, (2, 1))}
     summary = summarise(steps | {"window_closed": np.tile(np.arange(8) % 4 == 3, (2, 1))})
     assert summary["score"] == pytest.approx([12.9 / 16, 0.5])
+    assert summary["trace_score"].mean() == pytest.approx(summary["score"].mean())
     assert summary["regret"] == pytest.approx([310, 800])
     assert [settling_slots(steps["slots"][0], trace / 2) for trace in reward] == [200, None]
     assert settling_slots(steps["slots"][0], np.array([0.8, 0.99, 0.8, 0.8, 0.8, 0.8, 0.8, 0.99])) is None

@@ -141,6 +141,6 @@ def scheduled_ceiling(network: Network) -> Ceiling:
     """
     _require_capture(network, "the scheduled ceiling")
     if not network.equal_snrs:
-        raise ValueError("the scheduled ceiling needs equal SNRs: no formula picks the best unequal senders")
+        raise ValueError("the scheduled ceiling needs equal SNRs, since no formula picks the best unequal senders")
     senders, threshold, sum_rate = best_schedule(1, network.num_nodes, network.snr[0])
     return Ceiling(senders, threshold, sum_rate * math.log(2) / math.log1p(threshold), sum_rate)

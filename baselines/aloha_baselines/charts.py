@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from aloha_baselines.style import COLOURS, MARKERS, plain_text, styled
 from aloha_baselines.tables import Row
 
+_FEATURED = ("learned", "user")
+
 
 def _colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
@@ -53,7 +55,7 @@ def traces(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(7.2, 3.4))
     axes = figure.subplots()
     for index, row in enumerate(rows):
-        width = 2.2 if row["kind"] in ("learned", "user") else 1.2
+        width = 2.2 if row["kind"] in _FEATURED else 1.2
         label = plain_text(row["policy"])
         axes.plot(
             *map(row["trace"].get, ("slots", "score")), _line_style(row), color=_colour(index), lw=width, label=label
@@ -77,13 +79,14 @@ def frontier(rows: Sequence[Row], reference_name: str) -> Figure:
             best = row["rate_ratio"]
             corners.append((row["fairness"], best))
     for index, row in enumerate(rows):
-        colour = _colour(index)
+        colour, featured = _colour(index), row["kind"] in _FEATURED
         axes.plot(
             row["fairness"],
             row["rate_ratio"],
-            MARKERS[index % 7],
+            "*" if featured else MARKERS[index % 7],
             color=colour,
-            markersize=7,
+            markersize=13 if featured else 7,
+            zorder=4 if featured else 3,
             markerfacecolor="none" if row["kind"] == "oracle" else colour,
             label=plain_text(row["policy"]),
             clip_on=False,

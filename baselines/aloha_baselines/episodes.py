@@ -145,7 +145,8 @@ def summarise(steps: Steps) -> dict[str, np.ndarray]:
         "regret": (reference - reward).mean(axis=1) * slots[-1],
         "fairness": steps["fairness"][:, steps["window_closed"][0]].mean(axis=1),
         "trace_slots": slots.copy(),
-        "trace_score": share_of(reward.mean(axis=0), reference.mean(axis=0)),
+        # Over the episode's mean reference, so that the trace averages to the mean score.
+        "trace_score": share_of(reward, reference.mean(axis=1, keepdims=True)).mean(axis=0),
     }
     if "delay" in steps:
         delivered = steps["deliveries"]

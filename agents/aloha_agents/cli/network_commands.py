@@ -42,6 +42,7 @@ def _title(network: Network) -> str:
     levels = network.snr_db
     snr = f"{levels:g} dB" if isinstance(levels, float) else f"{min(levels):g} to {max(levels):g} dB"
     load = "saturated" if network.saturated else f"{network.arrival_rate:g} packets per slot per node"
+    load += f" and {len(network.bursts)} burst(s)" * bool(network.bursts)
     return f"{network.num_nodes:,} nodes at {snr}, {network.receiver} receiver, {load}"
 
 
