@@ -124,6 +124,13 @@ class Network:
         return self.snr_db if isinstance(self.snr_db, float) else float(to_db(self.snr.mean()))
 
 
+def require_network(value: Any) -> None:
+    if not isinstance(value, Network):
+        raise TypeError(
+            f"network must be a Network, such as Network(num_nodes=50, snr_db=10), got {checks.show(value)}"
+        )
+
+
 def _nodes(num_nodes: Any, snr_db: Any) -> tuple[int, float | tuple[float, ...]]:
     if num_nodes is not None or not checks.is_sequence(snr_db):
         num_nodes = checks.whole_number("num_nodes", num_nodes, 1, checks.MAX_NODES)

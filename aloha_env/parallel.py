@@ -52,9 +52,9 @@ class AlohaParallelEnv(ParallelEnv):
                 f"actions must map each of node_0..{self.agents[-1]} to 0 or 1, got {checks.show(actions)}"
             )
         for agent, action in actions.items():
-            if np.ndim(action) or action not in (0, 1):
+            if np.size(action) != 1 or action not in (0, 1):
                 raise ValueError(f"the action of {agent} must be 0 (wait) or 1 (send), got {checks.show(action)}")
-        observations, rewards, info = self._engine.step([[bool(actions[agent]) for agent in self.agents]])
+        observations, rewards, info = self._engine.step([[bool(np.ravel(actions[agent])[0]) for agent in self.agents]])
         truncated = self._engine.steps == self.task.max_episode_steps
         if truncated:
             self.agents = []

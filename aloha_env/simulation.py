@@ -12,7 +12,7 @@ from aloha_env.batch import FAIRNESS_WINDOW, Batch
 from aloha_env.kernel import state
 from aloha_env.kernel.queues import DELAY_BINS, delay_quantile
 from aloha_env.kernel.run import play_setting
-from aloha_env.network import Network, bits_per_packet
+from aloha_env.network import Network, bits_per_packet, require_network
 
 _BATCHES = 32
 # Slots and transmissions between returns to Python, which is where Ctrl-C is heard.
@@ -102,8 +102,7 @@ def simulate(
         fairness_window: slots in a window of the fairness index.
         progress: called often, with the number of slots played since the last call.
     """
-    if not isinstance(network, Network):
-        raise TypeError(f"network must be a Network, got {checks.show(network)}")
+    require_network(network)
     threshold, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
     slots = checks.whole_number("slots", slots, 1, checks.MAX_SLOTS)
     warmup_slots = checks.whole_number("warmup_slots", warmup_slots, 0, checks.MAX_SLOTS)
@@ -158,6 +157,8 @@ def _ratio_and_error(numerators: np.ndarray, denominators: np.ndarray) -> tuple[
     ratio = numerators.sum() / total if total else 0.0
     if count == 1:
         return float(ratio), math.inf
+    if np.count_nonzero(denominators) == 1:  # All transmissions fell in one batch: only the binomial error is known.
+        return float(ratio), math.sqrt(ratio * (1 - ratio) / total)
     spread = math.sqrt(np.sum((numerators - ratio * denominators) ** 2) * count / (count - 1))
     return float(ratio), float(spread / total) if total else 0.0
 

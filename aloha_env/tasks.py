@@ -60,11 +60,14 @@ class Task:
         options = dict(options)
         given = {name: resolve_callable(name, options.pop(name)) for name in ("scenario", "reward") if name in options}
         task = dataclasses.replace(self, **given)
-        for name in options:
-            if name in self.option_names() and name not in task.option_names():
+        for name in sorted(options.keys() - set(task.option_names())):
+            if name in self.option_names():
                 raise ValueError(f"{name} is an option of the built-in scenario or reward, which you replaced")
+            if owners := [task_id for task_id, other in TASKS.items() if name in other.option_names()]:
+                raise ValueError(f"unknown option {name!r} for {self.task_id}: it is for {', '.join(owners)}")
         checks.known_names("option", options, task.option_names())
         if checks.is_sequence(options.get("snr_db")):
+            _check_per_node_snrs(options)
             options.setdefault("num_nodes", None)  # An SNR for each node outranks the task's own n.
         for pin, span in PINS.items():
             # A range undoes the task's own pin. Only a drifting network uses both: it starts at the pin.
@@ -87,6 +90,18 @@ class Task:
                 where = f"{network.num_nodes:,} nodes at {network.mean_snr_db:g} dB"
                 warnings.warn(f"no action reaches the optimum for {where}: {problem}", stacklevel=3)
                 return
+
+
+def _check_per_node_snrs(options: Mapping[str, Any]) -> None:
+    for name in ("num_nodes_range", "snr_ratio_db", "snr_ratio_db_range"):
+        if options.get(name) is not None:
+            raise ValueError(f"give {name} or an snr_db for each node, got both")
+    if len(options["snr_db"]) == 2 and options.get("num_nodes") is None:
+        warnings.warn(
+            f"snr_db={checks.show(options['snr_db'])} makes a network of 2 nodes. Confirm that with num_nodes=2, "
+            "or use snr_db_range for a range",
+            stacklevel=2,
+        )
 
 
 def resolve_callable(name: str, value: Any) -> Any:

@@ -66,6 +66,13 @@ def test_simulate_a_burst_without_a_prediction(command):
     assert "No prediction" in command(*words)[1]
 
 
+def test_small_networks_are_told_that_the_theory_fits_poorly(command):
+    few = ("--num-nodes", 3, "--snr-db", 20)
+    for name in ("optimum", "simulate"):
+        assert "assumes many nodes" in command(name, *few)[1]
+        assert "assumes many nodes" not in command(name, *NETWORK)[1]
+
+
 def test_a_nodes_file_reaches_simulate(command):
     answer = as_json(command, "simulate", "--nodes", ROOT / "examples" / "nodes.csv", "--slots", "1e4")
     assert answer["network"]["snr_db"] == [24.5, 18, 12.25, 9.5, 2, -3.5]

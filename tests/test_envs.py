@@ -138,6 +138,11 @@ def test_the_main_task_draws_its_documented_networks():
     assert [network.snr_db for network in drawn_networks(MAIN, 5, num_nodes=7)] == levels[:5].tolist()
 
 
+def test_two_snrs_may_be_a_slip_for_a_range():
+    with pytest.warns(UserWarning, match="network of 2 nodes"):
+        gymnasium.make(MAIN, snr_db=(0, 20))
+
+
 def test_a_range_undoes_the_tasks_own_pin():
     networks = drawn_networks("SlottedAlohaPaper-v0", 20, num_nodes_range=(5, 6))
     assert {(network.num_nodes, network.snr_db) for network in networks} == {(5, 10), (6, 10)}
@@ -235,7 +240,7 @@ def test_extreme_settings_stay_finite_and_in_the_space(count, level, action, slo
     ("options", "message"),
     [
         ({"num_node": 5}, "unknown option 'num_node': did you mean 'num_nodes'"),
-        ({"jump_prob": 0.1}, "unknown option 'jump_prob'"),
+        ({"jump_prob": 0.1}, "unknown option 'jump_prob' .* it is for SlottedAlohaDrift-v0"),
         ({"num_nodes": 0}, "num_nodes .* got 0"),
         ({"snr_db": "high"}, "snr_db .* got 'high'"),
         ({"snr_db": [[1, 2], [3]]}, "snr_db"),
@@ -249,6 +254,7 @@ def test_extreme_settings_stay_finite_and_in_the_space(count, level, action, slo
         ({"scenario": "no_such_module:draw"}, "cannot load the scenario"),
         ({"scenario": print, "num_nodes": 3}, "which you replaced"),
         ({"num_bursts": 1}, "needs queues"),
+        ({"snr_db": [1, 2, 3], "num_nodes_range": (5, 9)}, "num_nodes_range or an snr_db for each node"),
         ({"buffer_size": 3}, "buffer_size needs queues"),
         ({"snr_db": 3, "snr_db_range": (0, 5)}, "give snr_db or snr_db_range"),
         ({"num_envs": 10**6}, "num_envs .* 1 to 65,536"),

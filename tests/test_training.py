@@ -288,6 +288,8 @@ def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_
     policy = aloha_agents.load(run)
     model = algorithm.load(tmp_path / "ours.zip", policy.wrap(AlohaVecEnv(MAIN, 8)), device="cpu")
     assert np.array(drive(model, steps=5)) == pytest.approx(np.array(drive(policy, steps=5)), abs=1e-4)
+    with pytest.raises(ValueError, match="trained with threshold_range"):
+        aloha_agents.load(tmp_path / "ours.zip", gymnasium.make(MAIN, threshold_range=(1e-3, 1e3)), trust_pickle=True)
     before = learner.actor_arrays(model)["weight_0"]
     assert not np.array_equal(learner.actor_arrays(model.learn(1000))["weight_0"], before)
 

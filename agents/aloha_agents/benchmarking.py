@@ -10,7 +10,7 @@ from aloha_agents.entrants import object_entrant, open_policies
 from aloha_agents.loading import load
 from aloha_agents.policy import TrainedPolicy
 from aloha_baselines import baseline_names, protocol, storage
-from aloha_baselines.catalogue import baselines
+from aloha_baselines.catalogue import baselines, pick
 from aloha_baselines.comparison import Contest, compare, plan_cells
 from aloha_baselines.controller import public_view
 from aloha_baselines.episodes import Entrant, make_envs, task_option_names
@@ -160,7 +160,7 @@ def _entries(name: str, source: Any, task_id: str, options: Mapping[str, Any]) -
         found = baselines(task_id, options)
         if source == BASELINES:
             return {label: [baseline.entrant()] for label, baseline in found.items()}
-        return {name: [found[checks.choice("baseline", source, found)].entrant()]}
+        return {name: [pick(found, source, task_id).entrant()]}
     policies = [load(task_id)] if source == SHIPPED else source
     entrants = list(map(object_entrant, policies))
     for policy, entrant in zip(policies, entrants, strict=True):

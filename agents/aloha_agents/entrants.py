@@ -38,8 +38,8 @@ def _from_factory(factory: Callable[[Any], Any], env: Any) -> Policy:
     if callable(made):
         return _RowByRow(lambda: factory(env))
     raise ValueError(
-        "a policy callable is given the environment's view and must return an object with predict, "
-        f"or a function from an observation to an action; got {checks.show(made)}"
+        "a policy callable is a factory, as in `lambda env: lambda observation: action`. It must return a function "
+        f"or an object with predict, got {checks.show(made)}"
     )
 
 

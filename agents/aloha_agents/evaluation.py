@@ -1,5 +1,6 @@
 """One policy beside the main baselines, on unseen networks."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,6 +29,8 @@ def evaluate(
     if isinstance(policy, TrainedPolicy):
         task = task or policy.about["task"]
         options = stored_options(policy.about["task"], policy.about["options"], options)
+    elif task is None:
+        warnings.warn(f"{source} names no task, so it plays {MAIN_TASK}; choose another with --task", stacklevel=2)
     return evaluate_trained(policy, protocol.check_task(task or MAIN_TASK), options, episodes)
 
 

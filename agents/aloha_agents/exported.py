@@ -32,7 +32,7 @@ class _WithFeatures:
 
     def __init__(self, *args: Any, aloha: Mapping[str, Any], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._features = make_features(view_from(aloha["view"]), Recipe(**aloha["recipe"]))
+        self._features = make_features(view_from(aloha["view"]), Recipe(**aloha["about"]["recipe"]))
 
     def predict(
         self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = False
@@ -58,11 +58,19 @@ class _Spaces(gymnasium.Env):
         self.observation_space, self.action_space = features.space(), features.output_space()
 
 
+def reimported(model: Any) -> Any:
+    """A model from one of our zips as our own policy, which knows its task. Any other model as it is."""
+    if not isinstance(model.policy, _WithFeatures):
+        return model
+    aloha = model.policy_kwargs["aloha"]
+    return TrainedPolicy(view_from(aloha["view"]), aloha["about"], learner.actor_arrays(model))
+
+
 def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -> bytes:
     """The zip's bytes. Without a checkpoint the critic is untrained."""
     recipe = Recipe(**policy.about["recipe"])
     venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
-    aloha = {"view": describe_view(policy.view), "recipe": policy.about["recipe"]}
+    aloha = {"view": describe_view(policy.view), "about": policy.about}
     policy_class = ExportedSACPolicy if recipe.algorithm == "sac" else ExportedPPOPolicy
     model = learner.make_model(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
     if checkpoint is not None:

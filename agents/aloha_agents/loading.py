@@ -9,6 +9,7 @@ from typing import Any
 from aloha_agents import runs
 from aloha_agents.policy import TrainedPolicy, read_policy
 from aloha_baselines import storage
+from aloha_baselines.controller import own_env, public_view
 from aloha_baselines.protocol import TASK_IDS
 from aloha_env import checks
 
@@ -16,12 +17,20 @@ SHIPPED = Path(__file__).with_name("shipped")
 Source = str | os.PathLike[str]
 
 
-def load(source: Source, *, trust_pickle: bool = False) -> Any:
+def load(source: Source, env: Any = None, *, trust_pickle: bool = False) -> Any:
     """A policy with `predict`: the agent shipped for a task id, or the one in a run's folder or policy file.
 
     Our own files hold arrays and JSON only. A Stable-Baselines3 .zip runs the code pickled in it, so it
-    opens only with `trust_pickle=True`.
+    opens only with `trust_pickle=True`. Given an `env`, it checks that observations and actions mean there
+    what they meant in training.
     """
+    policy = _open(source, trust_pickle)
+    if env is not None and isinstance(policy, TrainedPolicy):
+        policy.fitted_to(public_view(own_env(env)))
+    return policy
+
+
+def _open(source: Source, trust_pickle: bool) -> Any:
     name = os.fspath(source).removeprefix("aloha_env:")
     if isinstance(source, str) and name in TASK_IDS:
         return read_policy(SHIPPED / f"{name}.npz")
@@ -30,6 +39,8 @@ def load(source: Source, *, trust_pickle: bool = False) -> Any:
         raise FileNotFoundError(
             f"{name!r} is no run folder, file or shipped agent: {checks.suggestion(name, TASK_IDS)}"
         )
+    if path.is_file() and path.suffix == ".json":
+        raise ValueError(f"{path} holds no policy: give the run's folder, or its {runs.POLICY}")
     if path.is_file():
         return _load_zip(path, trust_pickle) if path.suffix.lower() == ".zip" else read_policy(path)
     if (path / runs.CONFIG).exists():
@@ -50,6 +61,8 @@ def _load_zip(path: Path, trust_pickle: bool) -> Any:
         )
     import stable_baselines3 as sb3
 
+    from aloha_agents.exported import reimported
+
     try:
         with zipfile.ZipFile(path) as archive:
             storage.check_size(path, sum(member.file_size for member in archive.infolist()))
@@ -60,7 +73,7 @@ def _load_zip(path: Path, trust_pickle: bool) -> Any:
     telltales = {"clip_range": sb3.PPO, "target_entropy": sb3.SAC, "policy_delay": sb3.TD3, "gae_lambda": sb3.A2C}
     for field, algorithm in telltales.items():
         if field in fields:
-            return algorithm.load(path, device="cpu")  # type: ignore[attr-defined]
+            return reimported(algorithm.load(path, device="cpu"))  # type: ignore[attr-defined]
     raise ValueError(f"{path} holds none of PPO, SAC, TD3, DDPG and A2C: load it yourself and pass the model")
 
 

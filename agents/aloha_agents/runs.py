@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from aloha_agents.features import make_features
@@ -83,7 +84,8 @@ def make_plan(task: str | None, recipe: str | None, seed: int | None, options: M
     name = checks.choice("recipe", recipe or default_recipe(task), RECIPES)
     training = {key: value for key, value in options.items() if key in Recipe.option_names()}
     env_options = {key: value for key, value in options.items() if key not in training}
-    checks.known_names("option", env_options, [*task_option_names(task), *Recipe.option_names()])
+    any_task = sorted({name for other in protocol.TASK_IDS for name in task_option_names(other)})
+    checks.known_names("option", env_options, [*any_task, *Recipe.option_names()])
     settings = make_recipe(task, name, training)
     _check_buffers(settings, make_envs(task, env_options, settings.num_envs))
     return Plan(
@@ -100,7 +102,11 @@ def stored_options(task: str, stored: Mapping[str, Any], given: Mapping[str, Any
                 f"this run used a custom {name}, {checks.show(options[name])}. "
                 f"Loading a run imports nothing, so give the {name} again"
             )
-    if isinstance(options.get("snr_db"), list) and "snr_db" in given:
+    per_node = isinstance(options.get("snr_db"), list)
+    resized = "num_nodes_range" in given or given.get("num_nodes") not in (None, np.size(options.get("snr_db", 0)))
+    if per_node and resized and not {"snr_db", "snr_db_range"} & given.keys():
+        raise ValueError(f"this run has an SNR for each of {len(options['snr_db'])} nodes: give a new snr_db too")
+    if per_node and "snr_db" in given:
         options.setdefault("num_nodes", len(options["snr_db"]))  # A new common SNR keeps the number of nodes.
     if checks.is_sequence(given.get("snr_db")):
         options.pop("num_nodes", None)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.network import Network, bits_per_packet, to_db
+from aloha_env.network import Network, bits_per_packet, require_network, to_db
 from aloha_env.theory import arguments
 from aloha_env.theory.arguments import Values
 from aloha_env.theory.asymptotics import lambert_w
@@ -49,6 +49,7 @@ def steady_state(network: Network, threshold: float, transmit_probs: ArrayLike) 
     Raises:
         ValueError: for any other network, and for queues that cannot keep up. `simulate` runs them all.
     """
+    require_network(network)
     mu, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
     if network.receiver == "sic":
         raise ValueError("there is no steady-state formula for receiver='sic'; use simulate")

@@ -11,10 +11,10 @@ from typing import Any
 import joblib
 
 from aloha_baselines import adaptive, estimator, per_node, static
-from aloha_baselines.controller import Policy, public_view
+from aloha_baselines.controller import Policy, own_env, public_view
 from aloha_baselines.episodes import Entrant, sample_network, setting_task
 from aloha_baselines.protocol import check_task
-from aloha_env import Network, checks
+from aloha_env import checks
 from aloha_env.node_engine import NODE_TASK, NodeTask
 from aloha_env.tasks import MAIN_TASK
 
@@ -118,11 +118,19 @@ def baseline_names(task_id: str) -> list[str]:
     return list(baselines(check_task(task_id), {}))
 
 
+def pick(found: Mapping[str, Baseline], name: str, task_id: str) -> Baseline:
+    if name not in found and name in baseline_names(task_id):
+        raise ValueError(
+            f"the baseline {name!r} does not suit this receiver, traffic or cutoff_phase; these do: {', '.join(found)}"
+        )
+    return found[checks.choice(f"baseline for {task_id}", name, found)]
+
+
 def make_baseline(name: str, env: Any) -> Policy:
     """A tuned baseline for an environment: single, vector, `AlohaVecEnv`, `DummyVecEnv` or per-node."""
-    env = _own_env(env)
+    env = own_env(env)
     found = baselines(env.task_id, _as_options(env.task))
-    entrant = found[checks.choice(f"baseline for {env.task_id}", name, found)].entrant()
+    entrant = pick(found, name, env.task_id).entrant()
     return entrant.make(env if entrant.kind == "oracle" else public_view(env))
 
 
@@ -131,24 +139,3 @@ def _as_options(task: Any) -> dict[str, Any]:
     if isinstance(task, NodeTask):
         return {"num_nodes": task.network.num_nodes}
     return {"scenario": task.scenario, "feedback": task.feedback, "cutoff_phase": task.actions.cutoff_phase}
-
-
-class _Several:
-    """The single environments inside a `DummyVecEnv` or a `SyncVectorEnv`, as one."""
-
-    def __init__(self, envs: list[Any]) -> None:
-        self._envs = [_own_env(env) for env in envs]
-        self.task_id, self.task = self._envs[0].task_id, self._envs[0].task
-
-    @property
-    def networks(self) -> list[Network]:
-        return [network for env in self._envs for network in env.networks]
-
-
-def _own_env(env: Any) -> Any:
-    inner = getattr(env, "unwrapped", env)
-    if hasattr(inner, "envs"):
-        return _Several(inner.envs)
-    if not hasattr(inner, "task_id"):
-        raise TypeError(f"expected an aloha-env environment in this process, got {checks.show(env)}")
-    return inner

@@ -1,5 +1,6 @@
 """Comparing policies on tasks under the protocol, from cells to the rows of a result."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,6 +98,8 @@ def _rows(
     tests = {
         name: {key: np.array([test[key] for test, _ in runs]) for key in runs[0][0]} for name, runs in played.items()
     }
+    if not any(test["reference"].any() for test in tests.values()):
+        warnings.warn(f"no packet arrived on {contest.task_id}, so its scores of 0 mean nothing", stacklevel=2)
     rivals = [name for name, entrants in contest.policies.items() if entrants[0].kind in RIVAL_KINDS]
     rival = max(rivals, key=lambda name: tests[name]["score"].mean(), default=None)
     rows = []

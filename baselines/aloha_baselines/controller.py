@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from aloha_env import checks
+from aloha_env import Network, checks
 from aloha_env.actions import ActionMap
 from aloha_env.node_engine import NodeTask
 from aloha_env.observations import Feedback, ObservationMap
@@ -83,7 +83,8 @@ class Controller:
         """Warn if the caller seems to drop the state of a policy that needs it."""
         if self.initial_state(1) and not self.is_first(observations).all():
             warnings.warn(
-                "this policy has memory and does worse without it: pass the state that predict returned",
+                "this policy has memory and does worse without it: pass the state that predict returned, "
+                "and give the environment the slots_per_step that the policy was built for",
                 stacklevel=3,
             )
 
@@ -129,6 +130,28 @@ class NodeView:
 
     task_id: str
     columns: tuple[str, ...]
+
+
+class _Several:
+    """The single environments inside a `DummyVecEnv` or a `SyncVectorEnv`, as one."""
+
+    def __init__(self, envs: list[Any]) -> None:
+        self._envs = [own_env(env) for env in envs]
+        self.task_id, self.task = self._envs[0].task_id, self._envs[0].task
+
+    @property
+    def networks(self) -> list[Network]:
+        return [network for env in self._envs for network in env.networks]
+
+
+def own_env(env: Any) -> Any:
+    """What has the `task` and the `networks`, inside any wrappers."""
+    inner = getattr(env, "unwrapped", env)
+    if hasattr(inner, "envs"):
+        return _Several(inner.envs)
+    if not hasattr(inner, "task_id"):
+        raise TypeError(f"expected an aloha-env environment in this process, got {checks.show(env)}")
+    return inner
 
 
 def public_view(env: Any) -> PublicView | NodeView:

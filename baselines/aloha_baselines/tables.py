@@ -92,7 +92,8 @@ def cells(rows: Sequence[Row], headings: Sequence[str] = tuple(COLUMNS)) -> list
 def protocol_line(results: Row) -> str:
     protocol = results["protocol"]
     changed = "" if protocol["standard"] else ", with changed options or too few episodes"
-    return f"Protocol {protocol['version']}{changed}: {protocol['episodes']} test episodes for each policy."
+    line = f"Protocol {protocol['version']}{changed}: {protocol['episodes']} test episodes for each policy."
+    return line + " Baselines are tuned for the default options only." * any(results["options"].values())
 
 
 def task_title(results: Row, task: str) -> str:

@@ -78,6 +78,8 @@ def read_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     namespace, unknown = _parser().parse_known_args(words or ["--help"])
     flags = vars(namespace)
     command = flags.pop("command")
+    if unknown and "snr_db" in flags and re.match(r"-?\d", unknown[0]):
+        raise ValueError(f"unexpected {unknown[0]!r}: --snr-db takes one number, and --nodes FILE one for each node")
     if unknown:
         valid = ["--config", *map(_flag, COMMANDS[command].options)]
         raise ValueError(

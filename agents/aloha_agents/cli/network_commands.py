@@ -1,6 +1,7 @@
 """The commands about one network: `optimum` and `simulate`."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from aloha_env import Burst, Network, checks, theory
 from aloha_env.theory.arguments import backoff_shape
 
 _MOST_DEFAULT_WARMUP = 10**7
+_NOTABLE_GAP = 0.02
 
 
 def _network(options: dict[str, Any]) -> Network:
@@ -43,7 +45,7 @@ def _title(network: Network) -> str:
     snr = f"{levels:g} dB" if isinstance(levels, float) else f"{min(levels):g} to {max(levels):g} dB"
     load = "saturated" if network.saturated else f"{network.arrival_rate:g} packets per slot per node"
     load += f" and {len(network.bursts)} burst(s)" * bool(network.bursts)
-    return f"{network.num_nodes:,} nodes at {snr}, {network.receiver} receiver, {load}"
+    return f"{network.num_nodes:,} node{'s' * (network.num_nodes > 1)} at {snr}, {network.receiver} receiver, {load}"
 
 
 def _list(values: Any) -> str:
@@ -62,6 +64,11 @@ def optimum(options: dict[str, Any]) -> None:
         maximum = theory.optimum(network).sum_rate
         if not best.attains_maximum:
             notes.append(f"Theorem 2 asks for q_0 > 1 with this shape. A milder backoff reaches C = {maximum:.5g}.")
+        if memoryless.sum_rate > (1 + _NOTABLE_GAP) * maximum:
+            notes.append(
+                f"The paper's formula assumes many nodes, and is {1 - maximum / memoryless.sum_rate:.0%} low here. "
+                "Without backoff, the memoryless optimum is the exact best setting and rate."
+            )
         if best.transmit_probs[-1] == 1 > shape[-1]:
             notes.append("At this SNR the optimum is to send in every slot, so the backoff shape is not used.")
         try:
@@ -92,6 +99,8 @@ def _setting(options: dict[str, Any], network: Network) -> tuple[float, np.ndarr
         if len(probs) > 1 and len(shape) > 1:
             raise ValueError("give all of transmit_probs, or q_0 with a backoff shape; got both")
         return checks.threshold(options["threshold"]), probs * shape
+    if "threshold" in options and network.saturated and network.receiver == "collision" and len(shape) == 1:
+        return checks.threshold(options["threshold"]), shape / network.num_nodes
     has_theorems = network.saturated and network.receiver == "capture"
     if "threshold" in options and has_theorems and network.equal_snrs:
         mu = checks.threshold(options["threshold"])
@@ -121,8 +130,12 @@ def simulate(options: dict[str, Any]) -> None:
         predicted, note = theory.steady_state(network, threshold, probs), None
         if predicted.bistable:
             note = "These queues would stay full if they ever filled; the prediction is for the good operating point."
+        elif abs(run.sum_rate - predicted.sum_rate) > max(_NOTABLE_GAP * run.sum_rate, 4 * run.sum_rate_se):
+            note = "The prediction assumes many nodes with independent phases, which is a poor fit here."
     except ValueError as reason:
         predicted, note = None, f"No prediction: {str(reason).removesuffix('; use simulate')}."
+    if any(burst.start_slot + burst.duration_slots > slots + warmup for burst in network.bursts):
+        warnings.warn(f"the run ends after {slots + warmup:,} slots, before a burst does", stacklevel=1)
     if options.get("json"):
         setting = {"threshold": threshold, "transmit_probs": probs, "seed": seed, "warmup_slots": warmup}
         content = {"network": network, **setting, "measured": run, "predicted": predicted, "note": note}

@@ -6,6 +6,7 @@ Rows above the header and blank rows are skipped. Every other row gives a node o
 import csv
 import io
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -20,8 +21,12 @@ _HEADER_ROWS = 100
 _EXACT_HEADING = re.compile(r"(mean|avg|average)?(rx|received)?snr(in)?(db)?")
 _NUMBER = re.compile(r"'?([+-]?) ?((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?) ?(?:db)?", re.IGNORECASE)
 _SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt|average|avg|mean|median|mittelwert|moyenne|count)\W*", re.IGNORECASE
+    r"(grand |sub)?(totals?|sum|summe|gesamt|average|avg|mean|median|mittelwert|moyenne|count)"
+    r"( of\b.*|\W+(snr|value|db|nodes)\b.*|\W*)",
+    re.IGNORECASE,
 )
+_OTHER_STATISTIC = re.compile(r"std|dev|var|sigma|margin|threshold|ratio|(?<![a-z])(min|max)", re.IGNORECASE)
+_COUNT_HEADINGS = {"count", "quantity", "qty", "num_nodes", "number of nodes"}
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
     | dict.fromkeys("\u200b\u200e\u200f\u2060")
@@ -73,7 +78,7 @@ def _headers(path: Path, text: str, delimiter: str) -> Iterator[_Header]:
         loose = [
             column
             for column, name in enumerate(names[: len(below)])
-            if "snr" in name and _number(below[column]) is not None
+            if "snr" in name and not _OTHER_STATISTIC.search(cells[column]) and _number(below[column]) is not None
         ]
         if exact or loose:
             yield _Header(bool(exact), len(cells), bool(loose), number, delimiter, cells, exact or loose)
@@ -106,13 +111,14 @@ def _bare_column(path: Path, text: str) -> Iterator[tuple[int, float]]:
         if "," in cell or _number(cell) is None:
             raise ValueError(
                 f"{path}, row {row}: {cell[:40]!r} is not one plain number, and no header names the SNR column; "
-                "head that column snr_db"
+                "head the column of mean SNRs in dB with snr_db"
             )
         yield row, _level(path, row, cell)
 
 
 def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int, float]]:
     (column,) = header.columns
+    total, labelled = 0.0, 0
     # Quoted cells may be followed by spaces, which the strict reader refuses.
     for row, cells in _rows(path, re.sub(r'" +(?=[\t;,|\n]|$)', '"', text), header.delimiter):
         cell = cells[column] if column < len(cells) else ""
@@ -129,7 +135,14 @@ def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int
             )
         if _SUMMARY.fullmatch(label := next(filter(None, cells))):
             raise ValueError(f"{path}, row {row}: {label!r} looks like a summary, not a node; delete the row")
-        yield row, _level(path, row, cell)
+        level = _level(path, row, cell)
+        if any(cells[:column] + cells[column + 1 :]):
+            total, labelled = total + level, labelled + 1
+        elif column and labelled > 1 and min(abs(level - total), abs(level - total / labelled)) < 0.051:
+            raise ValueError(
+                f"{path}, row {row}: {cell!r} has no label and looks like the mean or sum of the rows above"
+            )
+        yield row, level
 
 
 def read_nodes(path: Path) -> tuple[list[float], str]:
@@ -148,6 +161,8 @@ def read_nodes(path: Path) -> tuple[list[float], str]:
     where = f"rows {first} to {last} of {path}"
     if header is not None:
         where += f", column {header.cells[header.columns[0]]!r}"
+        if counts := [cell for cell in header.cells if cell.lower() in _COUNT_HEADINGS]:
+            warnings.warn(f"each row of {path} is one node, whatever its {counts[0]!r} says", stacklevel=1)
     if blank := last - first + 1 - len(found):
         where += f", skipping {blank} blank row(s)"
     return [level for _, level in found], where
