@@ -1,9 +1,12 @@
 """Print aloha-env's speed as ratios from one run. Run it on an idle machine: `make speed`."""
 
 import importlib.util
+import re
+import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +15,7 @@ import gymnasium
 import numba
 import numpy as np
 
+import aloha_env
 from aloha_env import Network, simulate, theory
 from aloha_env.kernel.draws import BLOCK, STREAM_WORDS, fill_exponentials, seed_stream
 
@@ -48,10 +52,10 @@ def draw_blocks(stream: np.ndarray, draws: np.ndarray, blocks: int) -> None:
         fill_exponentials(stream, draws, BLOCK)
 
 
-def nanoseconds(*works: Work) -> list[float]:
+def nanoseconds(*works: Work, rounds: int = ROUNDS) -> list[float]:
     """The median time for a unit of each work. Rounds interleave them, so that drift hits all alike."""
     times: list[list[float]] = [[] for _ in works]
-    for _ in range(ROUNDS + 1):
+    for _ in range(rounds + 1):
         for (function, units), record in zip(works, times, strict=True):
             start = time.perf_counter()
             function()
@@ -106,6 +110,29 @@ def against_peer(count: int, target: int) -> None:
     show(f"n = {count:,}, collision, times the peer", theirs / ours, f">= {target}", detail)
 
 
+def against_capture_only() -> None:
+    """What the other receivers cost the saturated capture path. Queues are compiled apart and cost it nothing."""
+    with tempfile.TemporaryDirectory() as folder:
+        package, copy = Path(aloha_env.__file__).parent, Path(folder, "capture_only")
+        shutil.copytree(package, copy, ignore=shutil.ignore_patterns("__pycache__"))
+        removed = 0
+        for file in copy.rglob("*.py"):
+            text, count = re.subn(r"\b(collision|inspect) = header\.receiver.*", r"\1 = False", file.read_text())
+            file.write_text(text.replace("aloha_env", "capture_only"))
+            removed += count
+        if removed != 2:
+            raise SystemExit("the sparse path's tests for other receivers have moved: update this benchmark")
+        sys.path.append(folder)
+        lean, (mu, probs) = importlib.import_module("capture_only"), sparse_setting(50, 3)
+        ours, theirs = nanoseconds(
+            kernel(Network(50, 20), mu, probs, 10**6),
+            (lambda: lean.simulate(lean.Network(50, 20), mu, probs, 10**6, seed=0), 10**6),
+            rounds=5 * ROUNDS,
+        )
+    detail = f"{ours:.1f} against {theirs:.1f} ns a slot"
+    show("capture, time over a copy with no other receiver", ours / theirs, "<= 1.05", detail)
+
+
 def python(code: str) -> str:
     return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
 
@@ -155,7 +182,9 @@ def environments() -> None:
     actions, slots = np.tile(action, (256, 1)), 256 * 100 * 200
     vectors = [gymnasium.make_vec("SlottedAloha-v0", 256, num_threads=threads, **pins) for threads in (1, 2)]
     bare, one, two = nanoseconds(
-        kernel(Network(50, 20), mu, probs), *(stepping(envs, actions, 101, slots) for envs in vectors)
+        kernel(Network(50, 20), mu, probs),
+        *(stepping(envs, actions, 101, slots) for envs in vectors),
+        rounds=5 * ROUNDS,
     )
     if not np.array_equal(*(envs.step(actions)[0] for envs in vectors)):
         raise SystemExit("the number of threads changed the results")
@@ -194,6 +223,7 @@ def main() -> None:
         else:
             print(f"| n = {count:,}, times the peer | skipped | | `make speed` installs it |")
     against_coins("n = 50, everyone sends, K = 3", Network(50, 0), 0.02, np.ones(4), 500_000, 6)
+    against_capture_only()
     large_networks()
     environments()
     start_up()
