@@ -91,7 +91,7 @@ class Viewer:
         last = max(self._step, 30)
         top = 1.35 * max(self._info["optimal_sum_rate"], optimal.max(initial=1e-9), achieved.max(initial=0) / 1.3)
         rates.set(xlabel="step", ylabel="bit/s/Hz", xlim=(max(0, last - _STEPS_SHOWN), last), ylim=(0, top))
-        rates.legend(ncols=2, loc="lower right", frameon=False)
+        rates.legend(ncols=2, loc="lower right", bbox_to_anchor=(1.01, 0.95), frameon=False, columnspacing=0.8)
         canvas.draw()
         return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 

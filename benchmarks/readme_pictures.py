@@ -26,7 +26,10 @@ def scores(results: dict) -> Figure:
     tasks = by_task(results)
     kinds = {"shipped agent": ("learned",), "best classical controller": ("feedback",), "best fixed policy": ("fixed",)}
     for place, (label, wanted) in enumerate(kinds.items()):
-        best = [max(row["score"]["value"] for row in rows if row["kind"] in wanted) for rows in tasks.values()]
+        entered = [
+            [row for row in rows if row["kind"] in wanted and row["policy"] != "random"] for rows in tasks.values()
+        ]
+        best = [max((row["score"]["value"] for row in rows), default=float("nan")) for rows in entered]
         positions = [index + 0.29 * (place - 1) for index in range(len(tasks))]
         bars = axes.bar(positions, best, 0.27, color=(COLOURS[0], COLOURS[4], "#aaaaaa")[place], label=label)
         axes.bar_label(bars, fmt="%.3f", fontsize=7, rotation=90, padding=-24, color="black" if place else "white")

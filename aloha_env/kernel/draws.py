@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import uint64
 
-from aloha_env.kernel.jit import bits_to_float, float_to_bits, helper, inlined
+from aloha_env.kernel.jit import bits_to_float, float_to_bits, helper, inlined, rarely
 
 LANES = 32
 STREAM_WORDS = 4 * LANES
@@ -68,7 +68,7 @@ def fill_exponentials(stream: np.ndarray, draws: np.ndarray, count: int) -> None
 @inlined
 def next_pair(stream: np.ndarray, draws: np.ndarray, cursor: int) -> tuple[float, float, int]:
     """Two draws and the moved cursor. A cursor of BLOCK means that the block is used up."""
-    if cursor == BLOCK:
+    if rarely(cursor == BLOCK):
         fill_exponentials(stream, draws, BLOCK)
         cursor = 0
     return draws[uint64(cursor)], draws[uint64(cursor + 1)], cursor + 2

@@ -124,3 +124,15 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         builder.call(hint, [address, word(1), word(3), word(1)])  # for writing, keep close, data
 
     return numba.void(array, numba.int64), generate
+
+
+@intrinsic
+def rarely(typing_context: Any, condition: Any) -> Any:
+    """The condition, with a hint that keeps its branch's register spills out of the loop around it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bit = ir.IntType(1)
+        expect = builder.module.declare_intrinsic("llvm.expect", [bit], ir.FunctionType(bit, [bit, bit]))
+        return builder.call(expect, [arguments[0], bit(0)])
+
+    return numba.boolean(numba.boolean), generate

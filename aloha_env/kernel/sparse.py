@@ -9,7 +9,7 @@ import numpy as np
 from numba import uint64
 
 from aloha_env.kernel.draws import BLOCK, WHOLE_TAIL, next_pair
-from aloha_env.kernel.jit import helper, inlined, prefetch
+from aloha_env.kernel.jit import helper, inlined, prefetch, rarely
 from aloha_env.kernel.ledger import (
     close_occupancy,
     close_segment,
@@ -179,7 +179,7 @@ def _run_segment(
             else:
                 place -= header.num_nodes
             cell.tally[BACKLOG_SUM] += header.backlog
-        if uncached:
+        if rarely(uncached):
             _fetch_ahead(nodes, calendar, slot, horizon)
         entry = calendar[uint64(slot)]
         index, total = entry.first, entry.power
@@ -187,7 +187,7 @@ def _run_segment(
         if index == NOBODY:
             idle += 1
             continue
-        if inspect:
+        if rarely(inspect):
             floor, slope = _bar_of_slot(cell, scratch, index)
             if traced + slot <= len(cell.trace):
                 _mark(nodes, cell.trace[traced + slot - 1], entry, floor, slope)

@@ -127,13 +127,24 @@ class Scratch(NamedTuple):
 @register_jitable(_nrt=False)
 def longest_horizon(nodes: int) -> int:
     """Slots in a calendar. Drawing one may touch every node, so it must span more slots than that."""
-    return min(max(2048, 6 * nodes), 2**21)
+    # Large calendars are kept shorter, for the processor's cache and for Ctrl-C.
+    return min(max(2048, 6 * nodes), max(2**17, 3 * nodes), 2**21)
+
+
+def _on_huge_pages(length: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros for random access. NumPy asks for huge pages from 4 MiB up, and only whole aligned ones are given."""
+    size, page = length * dtype.itemsize, 2**21
+    if size < page // 2:
+        return np.zeros(length, dtype)
+    memory = np.zeros(size + 2 * page, np.uint8)
+    start = -memory.ctypes.data % page
+    return memory[start : start + size].view(dtype)
 
 
 def allocate_cells(count: int, nodes: int, phases: int, trace_shape: tuple[int, int] = (0, 0)) -> Cell:
     return Cell(
         np.zeros(count, HEADER),
-        np.zeros((count, nodes), NODE),
+        _on_huge_pages(count * nodes, NODE).reshape(count, nodes),
         np.zeros((count, phases), PHASE),
         np.zeros((count, TALLIES)),
         np.zeros((count, STREAM_WORDS), np.uint64),
@@ -152,7 +163,7 @@ def allocate_queues(count: int, nodes: int, buffer_size: int, activations: int, 
 
 def allocate_scratch(nodes: int) -> Scratch:
     return Scratch(
-        np.zeros(longest_horizon(nodes) + 1, PLANNED_SLOT),
+        _on_huge_pages(longest_horizon(nodes) + 1, PLANNED_SLOT),
         np.zeros(SEGMENT_ATTEMPTS + nodes + 1, SUCCESS),
         np.zeros(max(DENSE_DRAWS, nodes) + 2 * LANES),
         np.zeros((6, nodes + LANES)),
