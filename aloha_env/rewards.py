@@ -36,7 +36,8 @@ class FairSumRate(SumRate):
         checks.number("fairness_floor", self.fairness_floor, 1e-9, 1)
 
     def __call__(self, info: Mapping[str, Any]) -> Any:
-        return info["sum_rate"] * np.minimum(info["fairness"] / self.fairness_floor, 1) ** 1.5
+        share = np.minimum(info["fairness"] / self.fairness_floor, 1)
+        return info["sum_rate"] * share * np.sqrt(share)  # A power would round differently for arrays.
 
 
 @dataclass(frozen=True)
