@@ -9,7 +9,7 @@ from aloha_agents.loading import Source, load
 from aloha_agents.policy import TrainedPolicy
 from aloha_agents.runs import stored_options
 from aloha_baselines import protocol
-from aloha_baselines.catalogue import baselines
+from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.comparison import Contest, compare
 from aloha_env.tasks import MAIN_TASK
 
@@ -36,7 +36,6 @@ def evaluate(
 
 def evaluate_trained(policy: Any, task_id: str, options: Mapping[str, Any], episodes: int) -> dict[str, Any]:
     found = baselines(task_id, options)
-    oracle = [name for name, baseline in found.items() if baseline.kind == "oracle"][:1]
-    companions = {name: [found[name].entrant()] for name in (*oracle, *_COMPANIONS) if name in found}
+    companions = {name: [found[name].entrant()] for name in (*leading_oracle(found), *_COMPANIONS) if name in found}
     contest = Contest(task_id, options, {"learned": [object_entrant(policy)], **companions})
     return compare([contest], episodes, grid_episodes=0)

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, LogFormatter
 from aloha_agents import runs
 from aloha_agents.policy import TrainedPolicy
 from aloha_baselines import protocol, storage
-from aloha_baselines.catalogue import baselines
+from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.controller import NodeView
 from aloha_baselines.episodes import Steps, make_envs, play_episodes, share_of
 from aloha_baselines.style import COLOURS, as_bytes, styled
@@ -55,7 +55,7 @@ def _sending_prob(steps: Steps) -> np.ndarray:
 def _settings(policy: TrainedPolicy, options: Mapping[str, Any], seeds: list[int]) -> Figure:
     task_id = policy.about["task"]
     played = {"learned": play_episodes(task_id, options, policy.entrant(), seeds)}
-    for name, baseline in [item for item in baselines(task_id, options).items() if item[1].kind == "oracle"][:1]:
+    for name, baseline in leading_oracle(baselines(task_id, options)).items():
         played[name] = play_episodes(task_id, options, baseline.entrant(), seeds)
     traits = [key for key in ("snr_db", "num_nodes") if np.ptp(played["learned"][key][:, -1]) > 0] or ["slots"]
     figure = Figure(figsize=(3.9 * len(traits) + 1, 5.4))

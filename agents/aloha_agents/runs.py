@@ -209,5 +209,8 @@ def clear(folder: Path) -> None:
             (folder / name).unlink(missing_ok=True)
 
 
-def write_config(folder: Path, plan: Plan) -> None:
+def ensure_config(folder: Path, plan: Plan) -> None:
+    """Write the configuration, unless the run already has one."""
+    if (folder / CONFIG).exists():
+        return
     storage.write_json(folder / CONFIG, "run", plan.describe() | {"command": plan.command(), "versions": versions()})

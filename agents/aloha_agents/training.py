@@ -82,8 +82,7 @@ def _execute(plan: runs.Plan, folder: Path, resume: bool, overwrite: bool, episo
             runs.refuse_to_overwrite(folder)
         if (folder / runs.RESULTS).exists():
             return
-        if not (folder / runs.CONFIG).exists():
-            runs.write_config(folder, plan)
+        runs.ensure_config(folder, plan)
         try:
             _finish(plan, folder, resume, episodes, progress)
         except KeyboardInterrupt:
@@ -161,8 +160,7 @@ def train_seeds(
         with runs.claimed(folder):
             if overwrite:
                 runs.clear(folder)
-            if not (folder / runs.CONFIG).exists():
-                runs.write_config(folder, plan)
+            runs.ensure_config(folder, plan)
     pending = [folder for folder in plans if not (folder / runs.RESULTS).exists()]
     calls: list[tuple[Any, ...]] = []
     for folder in pending:

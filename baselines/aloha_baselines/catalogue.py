@@ -118,6 +118,11 @@ def baseline_names(task_id: str) -> list[str]:
     return list(baselines(check_task(task_id), {}))
 
 
+def leading_oracle(found: Mapping[str, Baseline]) -> dict[str, Baseline]:
+    """The one oracle that stands beside a trained agent, or nothing if the task has none."""
+    return dict([item for item in found.items() if item[1].kind == "oracle"][:1])
+
+
 def pick(found: Mapping[str, Baseline], name: str, task_id: str) -> Baseline:
     if name not in found and name in baseline_names(task_id):
         raise ValueError(
