@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from aloha_env import theory
 from aloha_env.network import Burst, Network, Timeline
 from aloha_env.simulation import SimulationResult, TrafficResult, simulate
-from aloha_env.tasks import register_tasks
+from aloha_env.tasks.setting import register_tasks
 
 if TYPE_CHECKING:
     from aloha_env.parallel import AlohaParallelEnv

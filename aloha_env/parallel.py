@@ -10,7 +10,7 @@ from gymnasium.utils.seeding import np_random
 from pettingzoo import ParallelEnv
 
 from aloha_env import checks
-from aloha_env.node_engine import NODE_TASK, NodeEngine, NodeTask
+from aloha_env.engines.nodes import NODE_TASK, NodeEngine, NodeTask
 
 
 class AlohaParallelEnv(ParallelEnv):

@@ -8,9 +8,9 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from aloha_env import checks
-from aloha_env.tasks import MAIN_TASK
+from aloha_env.task_access import EngineView, check_reset_options
+from aloha_env.tasks.setting import MAIN_TASK
 from aloha_env.vector import AlohaVectorEnv
-from aloha_env.views import EngineView, check_reset_options
 
 __all__ = ["AlohaVecEnv"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.batch import FAIRNESS_WINDOW, Batch
+from aloha_env.engines.batch import FAIRNESS_WINDOW, Batch
 from aloha_env.kernel import state
 from aloha_env.kernel.queues import DELAY_BINS, delay_quantile
 from aloha_env.kernel.run import play_setting

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engine import Engine
-from aloha_env.rendering import RENDER_MODES, Viewer
-from aloha_env.tasks import MAIN_TASK, make_task
-from aloha_env.views import EngineView, check_reset_options
+from aloha_env.engines.rendering import RENDER_MODES, Viewer
+from aloha_env.engines.setting import Engine
+from aloha_env.task_access import EngineView, check_reset_options
+from aloha_env.tasks.setting import MAIN_TASK, make_task
 
 
 class AlohaEnv(EngineView, gymnasium.Env[np.ndarray, ArrayLike]):

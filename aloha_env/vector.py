@@ -10,9 +10,9 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engine import Engine, Report
-from aloha_env.tasks import EPISODE_STEPS, MAIN_TASK, make_task
-from aloha_env.views import EngineView, check_reset_options
+from aloha_env.engines.setting import Engine, Report
+from aloha_env.task_access import EngineView, check_reset_options
+from aloha_env.tasks.setting import EPISODE_STEPS, MAIN_TASK, make_task
 
 
 class AlohaVectorEnv(EngineView, VectorEnv):

@@ -15,7 +15,7 @@ from aloha_agents.recipes import RECIPES, default_recipe, make_recipe
 from aloha_baselines import protocol
 from aloha_baselines.episodes import play_episodes, summarise
 from aloha_baselines.tables import COLUMNS
-from aloha_env.tasks import MAIN_TASK
+from aloha_env.tasks.setting import MAIN_TASK
 
 VALIDATION_EPISODES = 1024
 LEAST_FAIRNESS = {"SlottedAlohaFair-v0": 0.5, "SlottedAlohaNodes-v0": 0.8}

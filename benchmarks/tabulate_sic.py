@@ -1,4 +1,4 @@
-"""Recompute aloha_env/sic_reference.csv, the points behind SlottedAlohaSIC-v0's reference (3 minutes)."""
+"""Recompute aloha_env/tasks/sic_reference.csv, the points behind SlottedAlohaSIC-v0's reference (3 minutes)."""
 
 import csv
 from pathlib import Path
@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from aloha_env import Network, theory
 
-TABLE = Path(__file__).parents[1] / "aloha_env" / "sic_reference.csv"
+TABLE = Path(__file__).parents[1] / "aloha_env" / "tasks" / "sic_reference.csv"
 
 
 def chebyshev_points(low: float, high: float, count: int) -> np.ndarray:

@@ -18,8 +18,8 @@ import aloha_baselines
 from aloha_baselines import protocol
 from aloha_baselines.catalogue import FAIR_TASK, Baseline, baselines, with_values
 from aloha_baselines.episodes import play_episodes, summarise
-from aloha_env.node_engine import NODE_TASK
-from aloha_env.tasks import TASKS
+from aloha_env.engines.nodes import NODE_TASK
+from aloha_env.tasks.setting import TASKS
 
 TUNED = Path(aloha_baselines.__file__).with_name("tuned.json")
 GENERATIONS, POPULATION, EPISODES = 14, 10, 64

@@ -10,7 +10,7 @@ from helpers import assert_equal_trees, assert_mean_is, assert_same_mean
 from pettingzoo.test import parallel_api_test
 
 import aloha_env
-from aloha_env.node_engine import NodeEngine, NodeTask
+from aloha_env.engines.nodes import NodeEngine, NodeTask
 
 EVERYTHING = {"broadcast": True, "see_fading": True, "arrival_rate": 0.1}
 

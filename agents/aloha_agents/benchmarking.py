@@ -15,7 +15,7 @@ from aloha_baselines.comparison import Contest, compare, plan_cells
 from aloha_baselines.controller import public_view
 from aloha_baselines.episodes import Entrant, make_envs, task_option_names
 from aloha_env import checks
-from aloha_env.tasks import MAIN_TASK
+from aloha_env.tasks.setting import MAIN_TASK
 
 SHIPPED, BASELINES = "shipped", "baselines"
 _OBSERVING = ("feedback", "broadcast", "see_fading")

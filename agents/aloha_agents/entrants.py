@@ -16,7 +16,7 @@ from aloha_baselines.controller import Policy
 from aloha_baselines.episodes import Entrant
 from aloha_baselines.protocol import TASK_IDS
 from aloha_env import checks
-from aloha_env.tasks import resolve_callable
+from aloha_env.tasks.setting import resolve_callable
 
 
 class _RowByRow:

@@ -11,7 +11,7 @@ from aloha_agents.runs import stored_options
 from aloha_baselines import protocol
 from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.comparison import Contest, compare
-from aloha_env.tasks import MAIN_TASK
+from aloha_env.tasks.setting import MAIN_TASK
 
 _COMPANIONS = ("estimator", "aloha-q", "fixed", "random")
 

@@ -14,7 +14,7 @@ from aloha_agents.features import make_features
 from aloha_agents.recipes import Recipe
 from aloha_agents.wrappers import FeatureWrapper, NodeVecEnv, ScoreReward
 from aloha_baselines.controller import NodeView, PublicView, public_view
-from aloha_env.node_engine import NODE_TASK, NodeEngine, NodeTask
+from aloha_env.engines.nodes import NODE_TASK, NodeEngine, NodeTask
 from aloha_env.sb3 import AlohaVecEnv
 
 Model = PPO | SAC

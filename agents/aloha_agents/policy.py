@@ -16,8 +16,8 @@ from aloha_baselines.controller import Controller, NodeView, PublicView, State
 from aloha_baselines.episodes import Entrant
 from aloha_baselines.protocol import check_task
 from aloha_env import checks
-from aloha_env.actions import ActionMap
-from aloha_env.observations import ObservationMap
+from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.observations import ObservationMap
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv

@@ -8,7 +8,7 @@ from importlib import resources
 from typing import Any
 
 from aloha_env import checks
-from aloha_env.node_engine import NODE_TASK
+from aloha_env.engines.nodes import NODE_TASK
 
 ALGORITHMS = ("ppo", "sac")
 RECIPES = ("ppo", "ppo-memory", "sac")

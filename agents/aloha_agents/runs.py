@@ -23,8 +23,8 @@ from aloha_baselines.comparison import describe_options
 from aloha_baselines.controller import public_view
 from aloha_baselines.episodes import make_envs, task_option_names
 from aloha_env import checks
-from aloha_env.node_engine import NODE_TASK
-from aloha_env.tasks import MAIN_TASK, PINS
+from aloha_env.engines.nodes import NODE_TASK
+from aloha_env.tasks.setting import MAIN_TASK, PINS
 
 CONFIG, CHECKPOINT, POLICY, RESULTS = "config.json", "checkpoint.npz", "policy.npz", "results.json"
 LEARNING_CURVE, SETTINGS, TENSORBOARD = "learning_curve.png", "settings.png", "tensorboard"

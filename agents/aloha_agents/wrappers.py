@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from aloha_agents.features import Features, SettingFeatures
 from aloha_baselines.controller import restart_rows
-from aloha_env.node_engine import NodeEngine
+from aloha_env.engines.nodes import NodeEngine
 from aloha_env.sb3 import FrozenVecEnv
 
 _FREE_OVERSHOOT = 0.3

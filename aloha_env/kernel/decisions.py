@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from aloha_env.kernel import state
+from aloha_env.kernel.bookkeeping import close_segment, credit_successes, latest_fairness, refresh_age
 from aloha_env.kernel.draws import BLOCK, next_pair
 from aloha_env.kernel.jit import compiled, helper
-from aloha_env.kernel.ledger import close_segment, credit_successes, latest_fairness, refresh_age
 from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival, serve
 from aloha_env.kernel.receivers import decoding_bar, is_decoded
 from aloha_env.kernel.state import Cell, Queues, Scratch, cell_at, queues_at

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from aloha_env.kernel.bookkeeping import close_segment, credit_successes, slots_left_in_window
 from aloha_env.kernel.draws import WHOLE_TAIL, fill_exponentials
 from aloha_env.kernel.jit import helper, summing
-from aloha_env.kernel.ledger import close_segment, credit_successes, slots_left_in_window
 from aloha_env.kernel.receivers import decoding_bar, is_decoded
 from aloha_env.kernel.state import (
     AGE_SUM,

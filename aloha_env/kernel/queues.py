@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from aloha_env.kernel.bookkeeping import refresh_age
 from aloha_env.kernel.draws import next_pair
 from aloha_env.kernel.jit import helper, inlined
-from aloha_env.kernel.ledger import refresh_age
 from aloha_env.kernel.state import ARRIVALS, DELAY_SUM, DELIVERIES, DROPS, Cell, Queues, Record
 
 # Delays under 2 * _BINS_PER_OCTAVE slots have a bin each; longer ones share bins 0.1% wide.

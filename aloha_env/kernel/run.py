@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from aloha_env.kernel.bookkeeping import clear_window
 from aloha_env.kernel.dense import run_dense
 from aloha_env.kernel.jit import compiled, helper, inlined
-from aloha_env.kernel.ledger import clear_window
 from aloha_env.kernel.sparse import run_sparse
 from aloha_env.kernel.state import ARRIVALS, ATTEMPTS, Cell, Queues, Record, Scratch, cell_at, queues_at
 

@@ -8,9 +8,7 @@ memoryless, so a calendar can be thrown away and drawn again whenever the settin
 import numpy as np
 from numba import uint64
 
-from aloha_env.kernel.draws import BLOCK, WHOLE_TAIL, next_pair
-from aloha_env.kernel.jit import helper, inlined, prefetch, rarely
-from aloha_env.kernel.ledger import (
+from aloha_env.kernel.bookkeeping import (
     close_occupancy,
     close_segment,
     credit_successes,
@@ -18,6 +16,8 @@ from aloha_env.kernel.ledger import (
     refresh_age,
     slots_left_in_window,
 )
+from aloha_env.kernel.draws import BLOCK, WHOLE_TAIL, next_pair
+from aloha_env.kernel.jit import helper, inlined, prefetch, rarely
 from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival, serve
 from aloha_env.kernel.receivers import collision_bar, decoding_bar, is_decoded
 from aloha_env.kernel.state import (

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.kernel import state
+from aloha_env.kernel.bookkeeping import latest_fairness
 from aloha_env.kernel.jit import atomic_read, atomic_write, compiled, fetch_and_add, helper, inlined
-from aloha_env.kernel.ledger import latest_fairness
 from aloha_env.kernel.run import play, resize, set_transmit_prob
 from aloha_env.kernel.state import Cell, Queues, Record, Scratch, cell_at, queues_at, record_dtype
 

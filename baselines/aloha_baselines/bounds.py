@@ -9,9 +9,9 @@ from scipy import stats
 
 from aloha_baselines.episodes import Steps, sample_network, setting_task
 from aloha_env import Network, theory
+from aloha_env.engines.nodes import NODE_TASK, NodeTask
 from aloha_env.network import from_db
-from aloha_env.node_engine import NODE_TASK, NodeTask
-from aloha_env.scenarios import NetworkRanges, TwoGroups
+from aloha_env.tasks.scenarios import NetworkRanges, TwoGroups
 from aloha_env.theory.roots import best_schedule
 
 # How many standard errors a mean must exceed its bound by. A benchmark makes about a hundred such checks.

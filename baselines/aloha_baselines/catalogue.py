@@ -15,8 +15,8 @@ from aloha_baselines.controller import Policy, own_env, public_view
 from aloha_baselines.episodes import Entrant, sample_network, setting_task
 from aloha_baselines.protocol import check_task
 from aloha_env import checks
-from aloha_env.node_engine import NODE_TASK, NodeTask
-from aloha_env.tasks import MAIN_TASK
+from aloha_env.engines.nodes import NODE_TASK, NodeTask
+from aloha_env.tasks.setting import MAIN_TASK
 
 FAIR_TASK, SIC_TASK, TRAFFIC_TASK = "SlottedAlohaFair-v0", "SlottedAlohaSIC-v0", "SlottedAlohaTraffic-v0"
 

@@ -21,9 +21,9 @@ from aloha_baselines.bounds import strict_bound
 from aloha_baselines.episodes import Entrant, play_episodes, setting_task, summarise
 from aloha_baselines.workers import run_jobs
 from aloha_env import Network, Timeline
-from aloha_env.node_engine import NODE_TASK
-from aloha_env.scenarios import Scenario
-from aloha_env.tasks import resolve_callable
+from aloha_env.engines.nodes import NODE_TASK
+from aloha_env.tasks.scenarios import Scenario
+from aloha_env.tasks.setting import resolve_callable
 
 Summary = dict[str, np.ndarray]
 

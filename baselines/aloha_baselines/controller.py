@@ -10,9 +10,9 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from aloha_env import Network, checks
-from aloha_env.actions import ActionMap
-from aloha_env.node_engine import NodeTask
-from aloha_env.observations import Feedback, ObservationMap
+from aloha_env.engines.nodes import NodeTask
+from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.observations import Feedback, ObservationMap
 
 # Arrays with one row for each environment, or for each node.
 State = tuple[np.ndarray, ...]

@@ -8,9 +8,9 @@ import numpy as np
 
 from aloha_baselines.controller import Policy, public_view
 from aloha_env import Network, Timeline, checks
-from aloha_env.engine import checked_network
-from aloha_env.node_engine import NODE_TASK, NodeEngine, NodeTask
-from aloha_env.tasks import TASKS, Task, make_task
+from aloha_env.engines.nodes import NODE_TASK, NodeEngine, NodeTask
+from aloha_env.engines.setting import checked_network
+from aloha_env.tasks.setting import TASKS, Task, make_task
 from aloha_env.vector import AlohaVectorEnv
 
 VECTOR_OPTIONS = ("max_episode_steps", "num_threads")

@@ -8,7 +8,7 @@ import numpy as np
 
 from aloha_baselines.controller import NodeController, NodeView, State
 from aloha_env import simulate, theory
-from aloha_env.node_engine import NodeTask
+from aloha_env.engines.nodes import NodeTask
 
 
 class Persistent(NodeController):

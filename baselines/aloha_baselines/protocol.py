@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from aloha_env import checks
-from aloha_env.node_engine import NODE_TASK
-from aloha_env.tasks import TASKS
+from aloha_env.engines.nodes import NODE_TASK
+from aloha_env.tasks.setting import TASKS
 
 PROTOCOL_VERSION = 1
 TASK_IDS = (*TASKS, NODE_TASK)

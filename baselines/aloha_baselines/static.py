@@ -9,8 +9,8 @@ import numpy as np
 
 from aloha_baselines.controller import PublicView, SettingController, State, public_view
 from aloha_env import Network, theory
-from aloha_env.actions import ActionMap
-from aloha_env.references import reference
+from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.references import reference
 
 
 @dataclass(frozen=True)

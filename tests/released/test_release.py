@@ -18,7 +18,7 @@ import aloha_baselines
 import aloha_env
 from aloha_baselines import storage
 from aloha_baselines.report import write_report
-from aloha_env import batch
+from aloha_env.engines import batch
 from aloha_env.tasks import TASKS
 
 RELEASE = Path(__file__).with_name("v0.1.0")

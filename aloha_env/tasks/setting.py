@@ -12,12 +12,12 @@ import gymnasium
 import numpy as np
 
 from aloha_env import checks
-from aloha_env.actions import ActionMap
-from aloha_env.batch import FAIRNESS_WINDOW
-from aloha_env.observations import FEEDBACK_LEVELS, ObservationMap
-from aloha_env.references import reference
-from aloha_env.rewards import DeliveredLessDelay, FairSumRate, Reward, SumRate
-from aloha_env.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks, Scenario, TwoGroups
+from aloha_env.engines.batch import FAIRNESS_WINDOW
+from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.observations import FEEDBACK_LEVELS, ObservationMap
+from aloha_env.tasks.references import reference
+from aloha_env.tasks.rewards import DeliveredLessDelay, FairSumRate, Reward, SumRate
+from aloha_env.tasks.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks, Scenario, TwoGroups
 
 MAIN_TASK = "SlottedAloha-v0"
 EPISODE_STEPS = 100

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.batch import Batch
+from aloha_env.engines.batch import Batch
 from aloha_env.kernel.jit import bound_to_types
 from aloha_env.kernel.state import allocate_scratch
 from aloha_env.kernel.step import Episodes, Job, step_batch

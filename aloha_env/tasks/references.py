@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from aloha_env import theory
-from aloha_env.actions import ActionMap
 from aloha_env.network import Network, bits_per_packet, from_db
+from aloha_env.tasks.actions import ActionMap
 from aloha_env.theory.theorems import theorem_3
 
 SIC_NODES, SIC_SNR_DB, _SIC_DEGREES = (20, 200), (-10.0, 30.0), (4, 10)
@@ -68,7 +68,7 @@ def _basis(points: np.ndarray) -> np.ndarray:
 @functools.cache
 def _sic_fit() -> np.ndarray:
     """A polynomial through tabulated `theory.memoryless_optimum`s, which take too long for a reset."""
-    with resources.files("aloha_env").joinpath("sic_reference.csv").open() as file:
+    with resources.files("aloha_env.tasks").joinpath("sic_reference.csv").open() as file:
         table = np.loadtxt(file, delimiter=",", skiprows=1)
     basis = _basis(_unit_square(table[:, 0], table[:, 1]))
     return np.linalg.lstsq(basis, np.log(table[:, 2:5]))[0]

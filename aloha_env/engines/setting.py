@@ -8,14 +8,14 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from aloha_env import checks
-from aloha_env.batch import Batch
-from aloha_env.crew import Crew
+from aloha_env.engines.batch import Batch
+from aloha_env.engines.threads import Crew
 from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes
 from aloha_env.network import Network, Timeline, from_db
-from aloha_env.observations import FEEDBACK_LEVELS
-from aloha_env.references import equal_snr_references, reference
-from aloha_env.scenarios import NetworkRanges, RandomNetworks
-from aloha_env.tasks import Task
+from aloha_env.tasks.observations import FEEDBACK_LEVELS
+from aloha_env.tasks.references import equal_snr_references, reference
+from aloha_env.tasks.scenarios import NetworkRanges, RandomNetworks
+from aloha_env.tasks.setting import Task
 
 
 class Report(NamedTuple):

@@ -11,12 +11,12 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 
 from aloha_env import checks, theory
-from aloha_env.actions import ActionMap
-from aloha_env.batch import FAIRNESS_WINDOW, Batch
+from aloha_env.engines.batch import FAIRNESS_WINDOW, Batch
 from aloha_env.kernel import state
 from aloha_env.kernel.decisions import NODE_COLUMNS, decide_batch
 from aloha_env.network import Network
-from aloha_env.references import reference
+from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.references import reference
 
 NODE_TASK = "SlottedAlohaNodes-v0"
 MAX_AGENTS = 100_000

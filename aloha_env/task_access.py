@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engine import Engine
+from aloha_env.engines.setting import Engine
 from aloha_env.network import Network
-from aloha_env.observations import Feedback
-from aloha_env.tasks import Task
+from aloha_env.tasks.observations import Feedback
+from aloha_env.tasks.setting import Task
 
 
 class EngineView:

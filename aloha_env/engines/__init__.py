@@ -1,0 +1,1 @@
+"""Reset and step for each kind of task, on batches of networks."""
