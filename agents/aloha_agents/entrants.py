@@ -11,8 +11,8 @@ import numpy as np
 from aloha_agents.loading import load
 from aloha_agents.policy import TrainedPolicy
 from aloha_agents.runs import seed_folders
-from aloha_baselines.cells import fingerprint
 from aloha_baselines.controller import Policy
+from aloha_baselines.digests import fingerprint, package_digest
 from aloha_baselines.episodes import Entrant
 from aloha_baselines.protocol import TASK_IDS
 from aloha_env import checks
@@ -47,16 +47,22 @@ def _same(policy: Policy, env: Any) -> Policy:
     return policy
 
 
+def _fingerprint(policy: Any) -> str | None:
+    # This package's code stands between the policy and the environment.
+    digest = fingerprint(policy)
+    return digest and digest + package_digest("aloha_agents")
+
+
 def object_entrant(policy: Any) -> Entrant:
     """An entrant from a trained policy, any object with `predict`, or a factory."""
     if isinstance(policy, TrainedPolicy):
         return policy.entrant()
     if hasattr(policy, "predict") and not isinstance(policy, type):
-        return Entrant(functools.partial(_same, policy), "user", fingerprint=fingerprint(policy))
+        return Entrant(functools.partial(_same, policy), "user", fingerprint=_fingerprint(policy))
     if not callable(policy):
         raise ValueError(f"a policy must be a name, a path, a callable or have predict, got {checks.show(policy)}")
     kind = "oracle" if getattr(policy, "oracle", False) else "user"
-    return Entrant(functools.partial(_from_factory, policy), kind, fingerprint=fingerprint(policy))
+    return Entrant(functools.partial(_from_factory, policy), kind, fingerprint=_fingerprint(policy))
 
 
 def open_policies(source: Any, trust_pickle: bool, known_names: list[str]) -> list[Any]:

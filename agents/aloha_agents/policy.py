@@ -11,8 +11,8 @@ import numpy as np
 from aloha_agents.features import Features, make_features
 from aloha_agents.recipes import Recipe
 from aloha_baselines import storage
-from aloha_baselines.cells import source_digest
 from aloha_baselines.controller import Controller, NodeView, PublicView, State
+from aloha_baselines.digests import package_digest
 from aloha_baselines.episodes import Entrant
 from aloha_baselines.protocol import check_task
 from aloha_env import checks
@@ -112,7 +112,7 @@ class TrainedPolicy(FeatureController):
             needs = {"feedback": view.observations.feedback}
             kind = "learned oracle" if needs["feedback"] == "full" else "learned"
         content = storage.to_json(
-            [describe_view(self.view), self.about["recipe"], source_digest(Path(__file__).parent)]
+            [describe_view(self.view), self.about["recipe"], package_digest("aloha_agents")]
         ).encode()
         weights = b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))
         return Entrant(self.fitted_to, kind, needs, hashlib.sha256(content + weights).hexdigest())

@@ -1,23 +1,18 @@
 """A benchmark's units of work, and the store of finished ones from which a killed benchmark resumes."""
 
 import hashlib
-import importlib.metadata
-import inspect
-import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-import aloha_env
 from aloha_baselines import storage
 from aloha_baselines.bounds import strict_bound
+from aloha_baselines.digests import fingerprint, package_digest, versions
 from aloha_baselines.episodes import Entrant, play_episodes, setting_task, summarise
 from aloha_baselines.workers import run_jobs
 from aloha_env import Network, Timeline
@@ -46,33 +41,10 @@ class Cell:
         if None in (self.entrant.fingerprint, *digests.values()):
             return None
         parts = {**self.options, **digests}
-        code = source_digest(Path(aloha_env.__file__).parent), source_digest(Path(__file__).parent), versions()
+        code = package_digest("aloha_env"), package_digest("aloha_baselines"), versions()
         policy = self.name, self.entrant.kind, self.entrant.fingerprint, dict(self.entrant.env_options)
         text = storage.to_json([code, self.task_id, sorted(parts.items()), policy, self.seeds, self.grid])
         return hashlib.sha256(text.encode()).hexdigest()[:32]
-
-
-@cache
-def versions() -> dict[str, str]:
-    packages = ("gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
-    found = {package: importlib.metadata.version(package) for package in packages}
-    return {"aloha-env": aloha_env.__version__, "python": platform.python_version(), **found}
-
-
-@cache
-def source_digest(folder: Path) -> str:
-    files = sorted([*folder.rglob("*.py"), *folder.rglob("*.csv")])
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-def fingerprint(user_object: Any) -> str | None:
-    """A digest of a user's callable and of the file that defines it, or None if either cannot be had."""
-    try:
-        owner = user_object if inspect.isroutine(user_object) or inspect.isclass(user_object) else type(user_object)
-        source = Path(inspect.getfile(getattr(user_object, "func", owner))).read_bytes()
-        return hashlib.sha256(source + str(joblib.hash(user_object)).encode()).hexdigest()
-    except Exception:  # Pickling may raise anything. The cell is then simply played again.
-        return None
 
 
 class _GridScenario:

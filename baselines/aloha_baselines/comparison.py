@@ -10,7 +10,8 @@ import numpy as np
 
 from aloha_baselines import protocol
 from aloha_baselines.bounds import exceeds, reference_name
-from aloha_baselines.cells import Cell, Summary, play_cells, versions
+from aloha_baselines.cells import Cell, Summary, play_cells
+from aloha_baselines.digests import versions
 from aloha_baselines.episodes import Entrant, share_of
 from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
 

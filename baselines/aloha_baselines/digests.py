@@ -1,0 +1,40 @@
+"""Digests of all that a stored result depends on: our code, the libraries, and a user's callables."""
+
+import hashlib
+import importlib.metadata
+import inspect
+import platform
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+import aloha_env
+
+_SOURCE_SUFFIXES = {".py", ".csv", ".json", ".toml"}
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = ("gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
+    found = {package: importlib.metadata.version(package) for package in packages}
+    return {"aloha-env": aloha_env.__version__, "python": platform.python_version(), **found}
+
+
+@cache
+def package_digest(package: str) -> str:
+    """A digest of the code and tables of a top-level package, in all of its folders."""
+    files = sorted(file for file in Path(str(resources.files(package))).rglob("*") if file.suffix in _SOURCE_SUFFIXES)
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def fingerprint(user_object: Any) -> str | None:
+    """A digest of a user's callable and of the file that defines it, or None if either cannot be had."""
+    try:
+        owner = user_object if inspect.isroutine(user_object) or inspect.isclass(user_object) else type(user_object)
+        source = Path(inspect.getfile(getattr(user_object, "func", owner))).read_bytes()
+        return hashlib.sha256(source + str(joblib.hash(user_object)).encode()).hexdigest()
+    except Exception:  # Pickling may raise anything. The cell is then simply played again.
+        return None
