@@ -12,8 +12,8 @@ from PIL import Image
 
 import aloha_agents
 from aloha_baselines.figures import draw_figures
-from aloha_baselines.style import COLOURS, as_bytes, styled
-from aloha_baselines.tables import by_task
+from aloha_baselines.reporting.style import COLOURS, as_bytes, styled
+from aloha_baselines.reporting.tables import by_task
 from aloha_env import Timeline
 
 DOCS = Path(__file__).parents[1] / "docs"

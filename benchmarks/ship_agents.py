@@ -12,9 +12,9 @@ import aloha_agents
 from aloha_agents import runs
 from aloha_agents.loading import SHIPPED
 from aloha_agents.recipes import RECIPES, default_recipe, make_recipe
-from aloha_baselines import protocol
-from aloha_baselines.episodes import play_episodes, summarise
-from aloha_baselines.tables import COLUMNS
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.rollouts import play_episodes, summarise
+from aloha_baselines.reporting.tables import COLUMNS
 from aloha_env.tasks.setting import MAIN_TASK
 
 VALIDATION_EPISODES = 1024

@@ -15,9 +15,9 @@ import numpy as np
 from filelock import FileLock
 
 import aloha_baselines
-from aloha_baselines import protocol
 from aloha_baselines.catalogue import FAIR_TASK, Baseline, baselines, with_values
-from aloha_baselines.episodes import play_episodes, summarise
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.rollouts import play_episodes, summarise
 from aloha_env.engines.nodes import NODE_TASK
 from aloha_env.tasks.setting import TASKS
 

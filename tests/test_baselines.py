@@ -10,11 +10,12 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import aloha_env
-from aloha_baselines import baseline_names, make_baseline, protocol
+from aloha_baselines import baseline_names, make_baseline
 from aloha_baselines.catalogue import baselines
 from aloha_baselines.controller import public_view
-from aloha_baselines.episodes import Entrant, play_episodes, summarise
-from aloha_baselines.inference import fit_step, make_step
+from aloha_baselines.controllers.inference import fit_step, make_step
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.rollouts import Entrant, play_episodes, summarise
 from aloha_env import Timeline, theory
 
 MAIN, NODES = "SlottedAloha-v0", "SlottedAlohaNodes-v0"

@@ -15,10 +15,11 @@ from helpers import ROOT, SIGMAS, assert_equal_trees
 
 import aloha_agents
 import aloha_env
-from aloha_baselines import cells, protocol, tables
-from aloha_baselines.bounds import exceeds
-from aloha_baselines.episodes import summarise
-from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
+from aloha_baselines.evaluation import jobs, protocol
+from aloha_baselines.evaluation.bounds import exceeds
+from aloha_baselines.evaluation.rollouts import summarise
+from aloha_baselines.evaluation.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
+from aloha_baselines.reporting import tables
 
 MAIN, PAPER = "SlottedAloha-v0", "SlottedAlohaPaper-v0"
 QUICK = {"episodes": 8, "grid_episodes": 1, "max_episode_steps": 10, "jobs": 1}
@@ -90,8 +91,8 @@ def test_a_mean_is_flagged_only_beyond_its_error():
 
 
 def test_a_simulator_bug_would_be_flagged(command, tmp_path, monkeypatch):
-    honest = cells.summarise
-    monkeypatch.setattr(cells, "summarise", lambda steps: honest(steps | {"sum_rate": 1.05 * steps["sum_rate"]}))
+    honest = jobs.summarise
+    monkeypatch.setattr(jobs, "summarise", lambda steps: honest(steps | {"sum_rate": 1.05 * steps["sum_rate"]}))
     words = ("--tasks", PAPER, "--policies", "oracle-theorem", "--episodes", 32, "--jobs", 1, "--quiet")
     status, output, errors = command("benchmark", *words, "--out", tmp_path)
     assert status == 1

@@ -6,17 +6,18 @@ from helpers import ROOT, python
 # Edits each file in turn, and prints those after which the benchmark would reuse a stored result.
 EDIT_EVERY_FILE = """
 import json, pathlib, sys, aloha_agents
-from aloha_baselines import cells, digests
+from aloha_baselines.evaluation import jobs
+from aloha_baselines.evaluation import digests
 
 class Planned(Exception): pass
 def keys(policy):
     def stop(self): raise Planned(real(self))
-    cells.Cell.key = stop
+    jobs.Cell.key = stop
     digests.package_digest.cache_clear()
     try: aloha_agents.benchmark("SlottedAlohaPaper-v0", [policy], out="out")
     except Planned as planned: return planned.args[0]
 
-real = cells.Cell.key
+real = jobs.Cell.key
 reach = {"fixed": ["env", "baselines"], "shipped": ["agents"], "mine:factory": ["agents"]}
 for policy, packages in reach.items():
     files = [file for package in packages for file in pathlib.Path("aloha_" + package).rglob("*.*")]

@@ -9,8 +9,8 @@ from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.cli.nodes_file import read_nodes
 from aloha_agents.cli.options import COMMANDS
 from aloha_agents.recipes import Recipe
-from aloha_baselines.episodes import task_option_names
-from aloha_baselines.protocol import TASK_IDS
+from aloha_baselines.evaluation.protocol import TASK_IDS
+from aloha_baselines.evaluation.rollouts import task_option_names
 
 LEVELS = [12.5, 7, -3.25]
 CLEAN = "node,snr_db\ncafé,12.5\nb,7\nc,-3.25\n"

@@ -16,8 +16,8 @@ from helpers import ROOT, python
 import aloha_env
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.recipes import Recipe
-from aloha_baselines.episodes import task_option_names
-from aloha_baselines.protocol import TASK_IDS
+from aloha_baselines.evaluation.protocol import TASK_IDS
+from aloha_baselines.evaluation.rollouts import task_option_names
 
 DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

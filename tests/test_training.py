@@ -22,7 +22,8 @@ import aloha_agents
 from aloha_agents import fitting, learner, runs
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.policy import TrainedPolicy
-from aloha_baselines import protocol, storage
+from aloha_baselines import storage
+from aloha_baselines.evaluation import protocol
 from aloha_env.sb3 import AlohaVecEnv
 
 MAIN, PAPER, NODES = "SlottedAloha-v0", "SlottedAlohaPaper-v0", "SlottedAlohaNodes-v0"

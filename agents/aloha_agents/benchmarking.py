@@ -9,11 +9,12 @@ from aloha_agents import runs
 from aloha_agents.entrants import object_entrant, open_policies
 from aloha_agents.loading import load
 from aloha_agents.policy import TrainedPolicy
-from aloha_baselines import baseline_names, protocol, storage
+from aloha_baselines import baseline_names, storage
 from aloha_baselines.catalogue import baselines, pick
-from aloha_baselines.comparison import Contest, compare, plan_cells
 from aloha_baselines.controller import public_view
-from aloha_baselines.episodes import Entrant, make_envs, task_option_names
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.comparison import Contest, compare, plan_cells
+from aloha_baselines.evaluation.rollouts import Entrant, make_envs, task_option_names
 from aloha_env import checks
 from aloha_env.tasks.setting import MAIN_TASK
 
@@ -66,7 +67,7 @@ def benchmark(
     if out is None:
         return compare(contests, episodes, grid_episodes, None, jobs, scheduler, progress)
 
-    from aloha_baselines.report import write_report
+    from aloha_baselines.reporting.report import write_report
 
     folder = Path(out)
     with runs.claimed(folder):

@@ -12,9 +12,9 @@ from aloha_agents.loading import load
 from aloha_agents.policy import TrainedPolicy
 from aloha_agents.runs import seed_folders
 from aloha_baselines.controller import Policy
-from aloha_baselines.digests import fingerprint, package_digest
-from aloha_baselines.episodes import Entrant
-from aloha_baselines.protocol import TASK_IDS
+from aloha_baselines.evaluation.digests import fingerprint, package_digest
+from aloha_baselines.evaluation.protocol import TASK_IDS
+from aloha_baselines.evaluation.rollouts import Entrant
 from aloha_env import checks
 from aloha_env.tasks.setting import resolve_callable
 

@@ -8,9 +8,9 @@ from aloha_agents.entrants import object_entrant
 from aloha_agents.loading import Source, load
 from aloha_agents.policy import TrainedPolicy
 from aloha_agents.runs import stored_options
-from aloha_baselines import protocol
 from aloha_baselines.catalogue import baselines, leading_oracle
-from aloha_baselines.comparison import Contest, compare
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.comparison import Contest, compare
 from aloha_env.tasks.setting import MAIN_TASK
 
 _COMPANIONS = ("estimator", "aloha-q", "fixed", "random")

@@ -14,9 +14,10 @@ from tqdm import tqdm
 
 from aloha_agents import learner, runs
 from aloha_agents.policy import TrainedPolicy
-from aloha_baselines import protocol, storage
-from aloha_baselines.digests import versions
-from aloha_baselines.episodes import mean_score
+from aloha_baselines import storage
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.digests import versions
+from aloha_baselines.evaluation.rollouts import mean_score
 
 _CURVE_POINTS, _CURVE_EPISODES = 20, 32
 

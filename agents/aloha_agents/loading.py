@@ -10,7 +10,7 @@ from aloha_agents import runs
 from aloha_agents.policy import TrainedPolicy, read_policy
 from aloha_baselines import storage
 from aloha_baselines.controller import own_env, public_view
-from aloha_baselines.protocol import TASK_IDS
+from aloha_baselines.evaluation.protocol import TASK_IDS
 from aloha_env import checks
 
 SHIPPED = Path(__file__).with_name("shipped")

@@ -10,11 +10,12 @@ from matplotlib.ticker import EngFormatter, LogFormatter
 
 from aloha_agents import runs
 from aloha_agents.policy import TrainedPolicy
-from aloha_baselines import protocol, storage
+from aloha_baselines import storage
 from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.controller import NodeView
-from aloha_baselines.episodes import Steps, make_envs, play_episodes, share_of
-from aloha_baselines.style import COLOURS, as_bytes, styled
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.rollouts import Steps, make_envs, play_episodes, share_of
+from aloha_baselines.reporting.style import COLOURS, as_bytes, styled
 
 _EPISODES = 128
 

@@ -12,9 +12,9 @@ from aloha_agents.features import Features, make_features
 from aloha_agents.recipes import Recipe
 from aloha_baselines import storage
 from aloha_baselines.controller import Controller, NodeView, PublicView, State
-from aloha_baselines.digests import package_digest
-from aloha_baselines.episodes import Entrant
-from aloha_baselines.protocol import check_task
+from aloha_baselines.evaluation.digests import package_digest
+from aloha_baselines.evaluation.protocol import check_task
+from aloha_baselines.evaluation.rollouts import Entrant
 from aloha_env import checks
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.observations import ObservationMap

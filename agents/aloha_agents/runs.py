@@ -17,11 +17,12 @@ from filelock import FileLock, Timeout
 
 from aloha_agents.features import make_features
 from aloha_agents.recipes import RECIPES, Recipe, default_recipe, make_recipe
-from aloha_baselines import protocol, storage
-from aloha_baselines.comparison import describe_options
+from aloha_baselines import storage
 from aloha_baselines.controller import public_view
-from aloha_baselines.digests import versions
-from aloha_baselines.episodes import make_envs, task_option_names
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.comparison import describe_options
+from aloha_baselines.evaluation.digests import versions
+from aloha_baselines.evaluation.rollouts import make_envs, task_option_names
 from aloha_env import checks
 from aloha_env.engines.nodes import NODE_TASK
 from aloha_env.tasks.setting import MAIN_TASK, PINS

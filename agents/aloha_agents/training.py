@@ -12,8 +12,9 @@ from tqdm import tqdm
 
 from aloha_agents import runs
 from aloha_agents.evaluation import evaluate_trained
-from aloha_baselines import protocol, storage
-from aloha_baselines.workers import run_jobs
+from aloha_baselines import storage
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.workers import run_jobs
 from aloha_env import checks
 
 

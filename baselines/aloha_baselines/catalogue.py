@@ -10,10 +10,10 @@ from typing import Any
 
 import joblib
 
-from aloha_baselines import adaptive, estimator, per_node, static
 from aloha_baselines.controller import Policy, own_env, public_view
-from aloha_baselines.episodes import Entrant, sample_network, setting_task
-from aloha_baselines.protocol import check_task
+from aloha_baselines.controllers import adaptive, estimator, per_node, static
+from aloha_baselines.evaluation.protocol import check_task
+from aloha_baselines.evaluation.rollouts import Entrant, sample_network, setting_task
 from aloha_env import checks
 from aloha_env.engines.nodes import NODE_TASK, NodeTask
 from aloha_env.tasks.setting import MAIN_TASK

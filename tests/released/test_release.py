@@ -17,7 +17,7 @@ import aloha_agents
 import aloha_baselines
 import aloha_env
 from aloha_baselines import storage
-from aloha_baselines.report import write_report
+from aloha_baselines.reporting.report import write_report
 from aloha_env.engines import batch
 from aloha_env.tasks import TASKS
 

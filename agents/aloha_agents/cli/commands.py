@@ -8,7 +8,8 @@ from typing import Any
 import aloha_agents
 from aloha_agents import runs
 from aloha_agents.cli import network_commands
-from aloha_baselines import storage, tables
+from aloha_baselines import storage
+from aloha_baselines.reporting import tables
 
 
 def _print_results(results: Mapping[str, Any], headings: tuple[str, ...] = tables.BRIEF) -> int:

@@ -10,7 +10,7 @@ from tqdm import tqdm
 import aloha_env
 from aloha_agents.cli.options import NETWORK
 from aloha_baselines import storage
-from aloha_baselines.tables import align
+from aloha_baselines.reporting.tables import align
 from aloha_env import Burst, Network, checks, theory
 from aloha_env.theory.arguments import backoff_shape
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from aloha_baselines.episodes import Steps, sample_network, setting_task
+from aloha_baselines.evaluation.rollouts import Steps, sample_network, setting_task
 from aloha_env import Network, theory
 from aloha_env.engines.nodes import NODE_TASK, NodeTask
 from aloha_env.network import from_db

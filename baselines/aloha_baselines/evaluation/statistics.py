@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 from scipy import stats
 
-from aloha_baselines.protocol import BOOTSTRAP_RESAMPLES, SETTLED_SHARE
+from aloha_baselines.evaluation.protocol import BOOTSTRAP_RESAMPLES, SETTLED_SHARE
 
 
 class Estimate(TypedDict):

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from aloha_baselines import protocol
-from aloha_baselines.bounds import exceeds, reference_name
-from aloha_baselines.cells import Cell, Summary, play_cells
-from aloha_baselines.digests import versions
-from aloha_baselines.episodes import Entrant, share_of
-from aloha_baselines.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
+from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.bounds import exceeds, reference_name
+from aloha_baselines.evaluation.digests import versions
+from aloha_baselines.evaluation.jobs import Cell, Summary, play_cells
+from aloha_baselines.evaluation.rollouts import Entrant, share_of
+from aloha_baselines.evaluation.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
 
 # The kinds that a policy is compared with: baselines that know no more than an agent does.
 RIVAL_KINDS = ("feedback", "fixed")

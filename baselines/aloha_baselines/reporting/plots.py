@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from aloha_baselines.style import COLOURS, MARKERS, plain_text, styled
-from aloha_baselines.tables import Row
+from aloha_baselines.reporting.style import COLOURS, MARKERS, plain_text, styled
+from aloha_baselines.reporting.tables import Row
 
 _FEATURED = ("learned", "user")
 

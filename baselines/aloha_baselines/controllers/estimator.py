@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aloha_baselines.controller import PublicView, SettingController, State
-from aloha_baselines.inference import fit_step, make_step, track
-from aloha_baselines.static import FixedSettings
+from aloha_baselines.controllers.inference import fit_step, make_step, track
+from aloha_baselines.controllers.static import FixedSettings
 from aloha_env import checks
 from aloha_env.network import to_db
 from aloha_env.tasks.observations import Feedback

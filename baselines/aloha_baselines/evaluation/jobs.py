@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from aloha_baselines import storage
-from aloha_baselines.bounds import strict_bound
-from aloha_baselines.digests import fingerprint, package_digest, versions
-from aloha_baselines.episodes import Entrant, play_episodes, setting_task, summarise
-from aloha_baselines.workers import run_jobs
+from aloha_baselines.evaluation.bounds import strict_bound
+from aloha_baselines.evaluation.digests import fingerprint, package_digest, versions
+from aloha_baselines.evaluation.rollouts import Entrant, play_episodes, setting_task, summarise
+from aloha_baselines.evaluation.workers import run_jobs
 from aloha_env import Network, Timeline
 from aloha_env.engines.nodes import NODE_TASK
 from aloha_env.tasks.scenarios import Scenario

@@ -7,9 +7,10 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from aloha_baselines import charts, storage, tables
-from aloha_baselines.style import as_bytes
-from aloha_baselines.tables import Row
+from aloha_baselines import storage
+from aloha_baselines.reporting import plots, tables
+from aloha_baselines.reporting.style import as_bytes
+from aloha_baselines.reporting.tables import Row
 
 
 def _inline(figure: Figure) -> str:
@@ -22,8 +23,8 @@ def _inline(figure: Figure) -> str:
 def _section(task: str, rows: list[Row], results: Row) -> dict:
     reference = results["references"][task]
     pictures = {
-        "Adaptation: the score in each step, averaged over episodes": charts.traces(rows),
-        "Rate against fairness": charts.frontier(rows, reference),
+        "Adaptation: the score in each step, averaged over episodes": plots.traces(rows),
+        "Rate against fairness": plots.frontier(rows, reference),
     }
     return {
         "task": task,
@@ -33,13 +34,13 @@ def _section(task: str, rows: list[Row], results: Row) -> dict:
         "kinds": [row["kind"] for row in rows],
         "flagged": [row for row in rows if tables.exceeds_bound(row)],
         "pictures": {caption: _inline(figure) for caption, figure in pictures.items()},
-        "heat_maps": _inline(charts.heat_maps(rows)) if rows[0]["grid"] else None,
+        "heat_maps": _inline(plots.heat_maps(rows)) if rows[0]["grid"] else None,
     }
 
 
 def as_html(results: Row) -> str:
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("aloha_baselines"), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("aloha_baselines.reporting"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     return templates.get_template("report.html.jinja").render(
         sections=[_section(task, rows, results) for task, rows in tables.by_task(results).items()],

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from aloha_baselines.protocol import LEAST_RUNS
+from aloha_baselines.evaluation.protocol import LEAST_RUNS
 from aloha_env import checks
 
 Row = Mapping[str, Any]

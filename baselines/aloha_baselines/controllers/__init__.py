@@ -1,0 +1,1 @@
+"""Classical policies and oracles, one family to a file."""

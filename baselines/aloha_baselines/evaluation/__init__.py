@@ -1,0 +1,1 @@
+"""Judging policies: the protocol, rollouts, the jobs that play them, and statistics."""
