@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 import aloha_agents
-from aloha_agents import runs
-from aloha_agents.loading import SHIPPED
-from aloha_agents.recipes import RECIPES, default_recipe, make_recipe
+from aloha_agents.learner import runs
+from aloha_agents.learner.recipes import RECIPES, default_recipe, make_recipe
+from aloha_agents.policies.loading import SHIPPED
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.rollouts import play_episodes, summarise
 from aloha_baselines.reporting.tables import COLUMNS

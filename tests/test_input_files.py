@@ -8,7 +8,7 @@ from helpers import ROOT
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.cli.nodes_file import read_nodes
 from aloha_agents.cli.options import COMMANDS
-from aloha_agents.recipes import Recipe
+from aloha_agents.learner.recipes import Recipe
 from aloha_baselines.evaluation.protocol import TASK_IDS
 from aloha_baselines.evaluation.rollouts import task_option_names
 

@@ -15,7 +15,7 @@ from helpers import ROOT, python
 
 import aloha_env
 from aloha_agents.cli.arguments import read_arguments
-from aloha_agents.recipes import Recipe
+from aloha_agents.learner.recipes import Recipe
 from aloha_baselines.evaluation.protocol import TASK_IDS
 from aloha_baselines.evaluation.rollouts import task_option_names
 

@@ -19,9 +19,9 @@ from stable_baselines3 import PPO, SAC
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import aloha_agents
-from aloha_agents import fitting, learner, runs
 from aloha_agents.cli.arguments import read_arguments
-from aloha_agents.policy import TrainedPolicy
+from aloha_agents.learner import loop, models, runs
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
 from aloha_env.sb3 import AlohaVecEnv
@@ -80,12 +80,12 @@ def test_each_algorithm_learns(tmp_path, recipe, steps):
 @pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac"])
 def test_predict_acts_as_the_learner_does_in_training(recipe):
     plan = runs.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6})
-    venv, view = learner.training_env(MAIN, {}, plan.recipe)
-    model = learner.make_model(plan.recipe, venv, seed=0)
-    for tensor in learner.actor_tensors(model).values():
+    venv, view = models.training_env(MAIN, {}, plan.recipe)
+    model = models.make_model(plan.recipe, venv, seed=0)
+    for tensor in models.actor_tensors(model).values():
         tensor.data += 0.1 * torch.randn_like(tensor)
     policy, plain = (
-        TrainedPolicy(view, plan.describe(), learner.actor_arrays(model)),
+        TrainedPolicy(view, plan.describe(), models.actor_arrays(model)),
         AlohaVecEnv(MAIN, max_episode_steps=6),
     )
     venv.seed(1)
@@ -131,7 +131,7 @@ def test_seeds_become_one_policy_with_training_variance(command, tmp_path):
 
 def test_training_uses_one_thread_whatever_the_callers_setting(tmp_path, monkeypatch):
     during = []
-    monkeypatch.setattr(learner, "limit_noise", lambda *_: during.append(torch.get_num_threads()))
+    monkeypatch.setattr(models, "limit_noise", lambda *_: during.append(torch.get_num_threads()))
     for threads in (3, 1):
         torch.set_num_threads(threads)
         aloha_agents.train(MAIN, tmp_path / str(threads), **TINY)
@@ -205,11 +205,11 @@ def test_training_resumes_after_a_signal(command, tmp_path, recipe, stop):
 
 
 def test_a_checkpoint_restores_networks_and_optimiser(small_run):
-    trainer = fitting.Trainer(runs.resumed_plan(small_run, None, None, None, {}))
+    trainer = loop.Trainer(runs.resumed_plan(small_run, None, None, None, {}))
     trainer.restore(small_run / runs.CHECKPOINT)
     stored = storage.read_archive(small_run / runs.CHECKPOINT, "checkpoint")[1]
     assert any(name.endswith("exp_avg_sq") for name in stored)
-    assert_equal_trees(learner.learner_arrays(trainer._model), stored)
+    assert_equal_trees(models.learner_arrays(trainer._model), stored)
 
 
 @pytest.mark.parametrize("written", range(1, 6))
@@ -291,8 +291,8 @@ def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_
     assert np.array(drive(model, steps=5)) == pytest.approx(np.array(drive(policy, steps=5)), abs=1e-4)
     with pytest.raises(ValueError, match="trained with threshold_range"):
         aloha_agents.load(tmp_path / "ours.zip", gymnasium.make(MAIN, threshold_range=(1e-3, 1e3)), trust_pickle=True)
-    before = learner.actor_arrays(model)["weight_0"]
-    assert not np.array_equal(learner.actor_arrays(model.learn(1000))["weight_0"], before)
+    before = models.actor_arrays(model)["weight_0"]
+    assert not np.array_equal(models.actor_arrays(model.learn(1000))["weight_0"], before)
 
 
 @pytest.mark.parametrize("task", protocol.TASK_IDS)

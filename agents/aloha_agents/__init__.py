@@ -2,7 +2,7 @@
 
 from aloha_agents.benchmarking import benchmark
 from aloha_agents.evaluation import evaluate
-from aloha_agents.loading import export_sb3, load
-from aloha_agents.training import train, train_seeds
+from aloha_agents.learner.training import train, train_seeds
+from aloha_agents.policies.loading import export_sb3, load
 
 __all__ = ["benchmark", "evaluate", "export_sb3", "load", "train", "train_seeds"]

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from aloha_agents import runs
-from aloha_agents.entrants import object_entrant, open_policies
-from aloha_agents.loading import load
-from aloha_agents.policy import TrainedPolicy
+from aloha_agents.learner import runs
+from aloha_agents.policies.loading import load
+from aloha_agents.policies.outside import object_entrant, open_policies
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import baseline_names, storage
 from aloha_baselines.catalogue import baselines, pick
 from aloha_baselines.controller import public_view

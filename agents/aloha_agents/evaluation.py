@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from aloha_agents.entrants import object_entrant
-from aloha_agents.loading import Source, load
-from aloha_agents.policy import TrainedPolicy
-from aloha_agents.runs import stored_options
+from aloha_agents.learner.runs import stored_options
+from aloha_agents.policies.loading import Source, load
+from aloha_agents.policies.outside import object_entrant
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Contest, compare

@@ -11,10 +11,10 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import DummyVecEnv
 from stable_baselines3.sac.policies import SACPolicy
 
-from aloha_agents import learner
-from aloha_agents.features import Features, NodeFeatures, make_features
-from aloha_agents.policy import FeatureController, TrainedPolicy, describe_view, view_from
-from aloha_agents.recipes import Recipe
+from aloha_agents.learner import models
+from aloha_agents.learner.recipes import Recipe
+from aloha_agents.policies.features import Features, NodeFeatures, make_features
+from aloha_agents.policies.trained import FeatureController, TrainedPolicy, describe_view, view_from
 from aloha_baselines.controller import State
 
 
@@ -63,7 +63,7 @@ def reimported(model: Any) -> Any:
     if not isinstance(model.policy, _WithFeatures):
         return model
     aloha = model.policy_kwargs["aloha"]
-    return TrainedPolicy(view_from(aloha["view"]), aloha["about"], learner.actor_arrays(model))
+    return TrainedPolicy(view_from(aloha["view"]), aloha["about"], models.actor_arrays(model))
 
 
 def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -> bytes:
@@ -72,10 +72,10 @@ def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -
     venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
     aloha = {"view": describe_view(policy.view), "about": policy.about}
     policy_class = ExportedSACPolicy if recipe.algorithm == "sac" else ExportedPPOPolicy
-    model = learner.make_model(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
+    model = models.make_model(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
     if checkpoint is not None:
-        learner.restore_learner(model, checkpoint)
-    for name, tensor in learner.actor_tensors(model).items():
+        models.restore_learner(model, checkpoint)
+    for name, tensor in models.actor_tensors(model).items():
         tensor.data.copy_(torch.tensor(policy.arrays[name]))
     buffer = io.BytesIO()
     model.save(buffer)

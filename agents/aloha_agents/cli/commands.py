@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import aloha_agents
-from aloha_agents import runs
 from aloha_agents.cli import network_commands
+from aloha_agents.learner import runs
 from aloha_baselines import storage
 from aloha_baselines.reporting import tables
 

@@ -10,9 +10,10 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
-from aloha_agents.features import make_features
-from aloha_agents.recipes import Recipe
-from aloha_agents.wrappers import FeatureWrapper, NodeVecEnv, ScoreReward
+from aloha_agents.learner import _falling
+from aloha_agents.learner.envs import FeatureWrapper, NodeVecEnv, ScoreReward
+from aloha_agents.learner.recipes import Recipe
+from aloha_agents.policies.features import make_features
 from aloha_baselines.controller import NodeView, PublicView, public_view
 from aloha_env.engines.nodes import NODE_TASK, NodeEngine, NodeTask
 from aloha_env.sb3 import AlohaVecEnv
@@ -35,10 +36,6 @@ def training_env(
         venv, view = ScoreReward(plain), public_view(plain)
     features = make_features(view, recipe)
     return FeatureWrapper(venv, features, recipe.overshoot_cost), view
-
-
-def _falling(first: float, progress_remaining: float) -> float:
-    return first * max(progress_remaining, 0.0)
 
 
 def make_model(recipe: Recipe, venv: VecEnv, seed: int, policy: Any = "MlpPolicy", **policy_options: Any) -> Model:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from aloha_agents.loading import load
-from aloha_agents.policy import TrainedPolicy
-from aloha_agents.runs import seed_folders
+from aloha_agents.learner.runs import seed_folders
+from aloha_agents.policies.loading import load
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.controller import Policy
 from aloha_baselines.evaluation.digests import fingerprint, package_digest
 from aloha_baselines.evaluation.protocol import TASK_IDS

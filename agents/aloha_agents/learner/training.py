@@ -10,8 +10,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from aloha_agents import runs
 from aloha_agents.evaluation import evaluate_trained
+from aloha_agents.learner import runs
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.workers import run_jobs
@@ -91,8 +91,8 @@ def _execute(plan: runs.Plan, folder: Path, resume: bool, overwrite: bool, episo
 
 
 def _finish(plan: runs.Plan, folder: Path, resume: bool, episodes: int, progress: bool) -> None:
-    from aloha_agents.fitting import Trainer
-    from aloha_agents.pictures import draw_run
+    from aloha_agents.learner.loop import Trainer
+    from aloha_agents.learner.plots import draw_run
 
     trainer = Trainer(plan)
     if (folder / runs.CHECKPOINT).exists():

@@ -89,7 +89,7 @@ def _short_list(name: str, values: Any, low: float, high: float, whole: bool = F
 
 
 def _tables() -> dict[str, Any]:
-    return tomllib.loads(resources.files("aloha_agents").joinpath("recipes.toml").read_text())
+    return tomllib.loads(resources.files("aloha_agents.learner").joinpath("recipes.toml").read_text())
 
 
 def default_recipe(task_id: str) -> str:

@@ -12,8 +12,8 @@ from stable_baselines3.common.logger import configure
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from aloha_agents import learner, runs
-from aloha_agents.policy import TrainedPolicy
+from aloha_agents.learner import models, runs
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.digests import versions
@@ -38,10 +38,10 @@ class Trainer(BaseCallback):
     def __init__(self, plan: runs.Plan) -> None:
         super().__init__()
         self._plan = plan
-        self._venv, self._view = learner.training_env(plan.task, plan.options, plan.recipe)
+        self._venv, self._view = models.training_env(plan.task, plan.options, plan.recipe)
         # The rounding of the initial weights depends on the number of threads, so that number is fixed.
         with _torch_threads(2):
-            self._model = learner.make_model(plan.recipe, self._venv, plan.seed)
+            self._model = models.make_model(plan.recipe, self._venv, plan.seed)
         self._curve: list[dict[str, Any]] = []
         self._resumed_at: list[int] = []
 
@@ -50,7 +50,7 @@ class Trainer(BaseCallback):
         try:
             if header["plan"] != self._plan.describe():
                 raise ValueError(f"it belongs to another run than {runs.CONFIG} describes")
-            learner.restore_learner(self._model, arrays)
+            models.restore_learner(self._model, arrays)
             self._model.num_timesteps, self._curve = int(header["steps"]), header["curve"]
             self._resumed_at = header["resumed_at"]
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -70,7 +70,7 @@ class Trainer(BaseCallback):
         try:
             # One thread is fastest for networks this small, and lets runs go side by side.
             with _torch_threads(1), threadpool_limits(1):
-                learner.learn(model, total - done, self)
+                models.learn(model, total - done, self)
                 self._validate()
             self._save()
         finally:
@@ -86,7 +86,7 @@ class Trainer(BaseCallback):
             "resumed_at": self._resumed_at,
             "curve": self._curve,
         }
-        return TrainedPolicy(self._view, about, learner.actor_arrays(self._model))
+        return TrainedPolicy(self._view, about, models.actor_arrays(self._model))
 
     def _on_step(self) -> bool:
         self._bar.update(min(self._model.num_timesteps, self._plan.recipe.steps) - self._bar.n)
@@ -94,7 +94,7 @@ class Trainer(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         recipe = self._plan.recipe
-        learner.limit_noise(self._model, recipe)
+        models.limit_noise(self._model, recipe)
         if not self._curve or self._model.num_timesteps >= self._curve[-1]["steps"] + recipe.steps / _CURVE_POINTS:
             self._validate()
         if time.monotonic() - self._saved_at >= recipe.checkpoint_seconds:
@@ -115,5 +115,5 @@ class Trainer(BaseCallback):
             "curve": self._curve,
             "resumed_at": self._resumed_at,
         }
-        storage.write_archive(self._folder / runs.CHECKPOINT, "checkpoint", header, learner.learner_arrays(self._model))
+        storage.write_archive(self._folder / runs.CHECKPOINT, "checkpoint", header, models.learner_arrays(self._model))
         self._saved_at = time.monotonic()

@@ -7,7 +7,7 @@ from gymnasium.spaces import Discrete
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from aloha_agents.features import Features, SettingFeatures
+from aloha_agents.policies.features import Features, SettingFeatures
 from aloha_baselines.controller import restart_rows
 from aloha_env.engines.nodes import NodeEngine
 from aloha_env.sb3 import FrozenVecEnv

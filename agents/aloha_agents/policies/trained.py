@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aloha_agents.features import Features, make_features
-from aloha_agents.recipes import Recipe
+from aloha_agents.learner.recipes import Recipe
+from aloha_agents.policies.features import Features, make_features
 from aloha_baselines import storage
 from aloha_baselines.controller import Controller, NodeView, PublicView, State
 from aloha_baselines.evaluation.digests import package_digest
@@ -88,7 +88,7 @@ class TrainedPolicy(FeatureController):
 
     def wrap(self, venv: "VecEnv") -> "VecEnv":
         """A Stable-Baselines3 VecEnv as this policy's network sees it, for training an exported model further."""
-        from aloha_agents.wrappers import FeatureWrapper
+        from aloha_agents.learner.envs import FeatureWrapper
 
         return FeatureWrapper(venv, self.features)
 

@@ -6,14 +6,14 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from aloha_agents import runs
-from aloha_agents.policy import TrainedPolicy, read_policy
+from aloha_agents.learner import runs
+from aloha_agents.policies.trained import TrainedPolicy, read_policy
 from aloha_baselines import storage
 from aloha_baselines.controller import own_env, public_view
 from aloha_baselines.evaluation.protocol import TASK_IDS
 from aloha_env import checks
 
-SHIPPED = Path(__file__).with_name("shipped")
+SHIPPED = Path(__file__).parents[1] / "shipped"
 Source = str | os.PathLike[str]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogFormatter
 
-from aloha_agents import runs
-from aloha_agents.policy import TrainedPolicy
+from aloha_agents.learner import runs
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
 from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.controller import NodeView

@@ -7,7 +7,7 @@ use no result of the theory.
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
-from aloha_agents.recipes import Recipe
+from aloha_agents.learner.recipes import Recipe
 from aloha_baselines.controller import NodeView, PublicView, State
 
 _FEATURE_LIMIT = 100.0

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from aloha_agents.features import make_features
-from aloha_agents.recipes import RECIPES, Recipe, default_recipe, make_recipe
+from aloha_agents.learner.recipes import RECIPES, Recipe, default_recipe, make_recipe
+from aloha_agents.policies.features import make_features
 from aloha_baselines import storage
 from aloha_baselines.controller import public_view
 from aloha_baselines.evaluation import protocol

@@ -1,0 +1,1 @@
+"""Policies to judge: our stored ones, their features, and agents from outside."""
