@@ -1,6 +1,6 @@
 """Train five seeds of each recipe, ship each task's best agent, and print the table of docs/training.md.
 
-Usage: python benchmarks/ship_agents.py [TASK ...]. Finished runs in runs/ are kept, so it can be restarted.
+Usage: python scripts/ship_agents.py [TASK ...]. Finished runs in runs/ are kept, so it can be restarted.
 """
 
 import dataclasses

@@ -1,6 +1,6 @@
 """Tune the baselines by CMA-ES on validation seeds, and write aloha_baselines/tuned.json.
 
-Usage: python benchmarks/tune_baselines.py [TASK:BASELINE ...], where either part may be `*`.
+Usage: python scripts/tune_baselines.py [TASK:BASELINE ...], where either part may be `*`.
 The search starts from the stored settings, and replaces them only with ones that score better.
 """
 

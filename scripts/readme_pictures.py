@@ -1,4 +1,4 @@
-"""Redraw the pictures in docs/. Usage: python benchmarks/readme_pictures.py results/benchmark/benchmark.json"""
+"""Redraw the pictures in docs/. Usage: python scripts/readme_pictures.py results/benchmark/benchmark.json"""
 
 import json
 import shutil
