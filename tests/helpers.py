@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 
 from aloha_env.tasks import TASKS
@@ -60,3 +61,14 @@ def python(*arguments, **settings):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def drive(policy, env_id="SlottedAloha-v0", steps=20):
+    """The actions of a policy in a plain environment."""
+    env = gymnasium.make(env_id)
+    observation, state, actions = env.reset(seed=0)[0], None, []
+    for _ in range(steps):
+        action, state = policy.predict(observation, state=state, deterministic=True)
+        observation = env.step(action)[0]
+        actions.append(action.tolist())
+    return actions

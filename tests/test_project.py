@@ -72,7 +72,7 @@ def test_the_manual_covers_every_option_and_theory_function():
     ] == []
     assert [name for name in Recipe.option_names() if f"`{name}`" not in pages["training.md"]] == []
     assert [name for name in aloha_env.theory.__all__ if name.islower() and f"`{name}`" not in pages["theory.md"]] == []
-    tests = "".join(file.read_text() for file in (ROOT / "tests").glob("test_*.py"))
+    tests = "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
     assert [name for name in re.findall(r"`(test_\w+)`", pages["theory.md"]) if f"def {name}(" not in tests] == []
 
 

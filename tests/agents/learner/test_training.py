@@ -14,7 +14,7 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, assert_equal_trees, python
+from helpers import ROOT, assert_equal_trees, drive, python
 from stable_baselines3 import PPO, SAC
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -29,17 +29,6 @@ from aloha_env.sb3 import AlohaVecEnv
 MAIN, PAPER, NODES = "SlottedAloha-v0", "SlottedAlohaPaper-v0", "SlottedAlohaNodes-v0"
 TINY = {"steps": 800, "num_envs": 8, "episodes": 2, "max_episode_steps": 10}
 TINY_FLAGS = [word for name, value in TINY.items() for word in ("--" + name.replace("_", "-"), value)]
-
-
-def drive(policy, env_id=MAIN, steps=20):
-    """The actions of a policy in a plain environment."""
-    env = gymnasium.make(env_id)
-    observation, state, actions = env.reset(seed=0)[0], None, []
-    for _ in range(steps):
-        action, state = policy.predict(observation, state=state, deterministic=True)
-        observation = env.step(action)[0]
-        actions.append(action.tolist())
-    return actions
 
 
 @pytest.fixture
@@ -63,7 +52,7 @@ def test_a_run_holds_all_that_reproduces_it(small_run, command, tmp_path):
 
 
 def test_a_fresh_process_loads_and_evaluates_the_same_policy(small_run):
-    code = "import sys, aloha_agents, test_training as t; print(t.drive(aloha_agents.load(sys.argv[1])))"
+    code = "import sys, aloha_agents, helpers; print(helpers.drive(aloha_agents.load(sys.argv[1])))"
     assert json.loads(python("-c", code, small_run, cwd=ROOT / "tests")) == drive(aloha_agents.load(small_run))
     again = json.loads(python("-m", "aloha_agents", "evaluate", small_run, "--episodes", 8, "--json"))
     assert again["rows"] == json.loads((small_run / runs.RESULTS).read_text())["rows"]
