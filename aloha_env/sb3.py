@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from aloha_env import checks
-from aloha_env.task_access import EngineView, check_reset_options
+from aloha_env.task_access import TaskAccess, check_reset_options
 from aloha_env.tasks.setting import MAIN_TASK
 from aloha_env.vector import AlohaVectorEnv
 
@@ -38,7 +38,7 @@ class FrozenVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-class AlohaVecEnv(EngineView, FrozenVecEnv):
+class AlohaVecEnv(TaskAccess, FrozenVecEnv):
     """`num_envs` environments of one task, with the results of `DummyVecEnv`.
 
     Takes the options of `gymnasium.make_vec`.

@@ -109,15 +109,15 @@ def simulate(
     window = min(checks.whole_number("fairness_window", fairness_window, 1, 10**9), slots)
     batch = Batch(1, len(probs), window, delay_bins=DELAY_BINS)
     batch.load(0, network, np.random.default_rng(checks.seed(seed)))
-    cells, queues, scratch = batch.cells, batch.queues, state.allocate_scratch(network.num_nodes)
+    networks, queues, scratch = batch.networks, batch.queues, state.allocate_scratch(network.num_nodes)
 
     def play(count: int) -> np.ndarray:
         """The tallies of `count` slots, followed by the phases' occupancy."""
         totals = np.zeros(state.TALLIES + len(probs))
         while count:
-            played = play_setting(cells, queues, scratch, threshold, probs, count, _WORK_PER_CALL)
-            totals[: state.TALLIES] += cells.tally[0]
-            totals[state.TALLIES :] += cells.phases["occupancy"][0]
+            played = play_setting(networks, queues, scratch, threshold, probs, count, _WORK_PER_CALL)
+            totals[: state.TALLIES] += networks.tally[0]
+            totals[state.TALLIES :] += networks.phases["occupancy"][0]
             count -= played
             if progress is not None:
                 progress(played)
@@ -126,7 +126,7 @@ def simulate(
     if warmup_slots:
         play(warmup_slots)
         batch.forget_history()
-    initial_backlog = int(cells.header["backlog"][0])
+    initial_backlog = int(networks.header["backlog"][0])
     parts = min(_BATCHES, slots)
     lengths = np.diff([slots * part // parts for part in range(parts + 1)])
     tallies = np.array([play(int(length)) for length in lengths]).T
@@ -141,13 +141,13 @@ def simulate(
         *_ratio_and_error(tallies[state.SUCCESSES], tallies[state.ATTEMPTS]),
         *_ratio_and_error(tallies[state.SUCCESSES], lengths),
         *_ratio_and_error(bits, lengths),
-        node_throughput=cells.nodes["successes"][0] / slots,
+        node_throughput=networks.nodes["successes"][0] / slots,
         phase_occupancy=totals[state.TALLIES :] / slots / network.num_nodes,
         fairness=float(totals[state.FAIRNESS_SUM] / totals[state.WINDOWS]),
         mean_age=float(totals[state.AGE_SUM] / slots / network.num_nodes),
         traffic=None
         if queues is None
-        else _traffic(totals, queues.delays[0], slots, initial_backlog, int(cells.header["backlog"][0])),
+        else _traffic(totals, queues.delays[0], slots, initial_backlog, int(networks.header["backlog"][0])),
     )
 
 

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.engines.rendering import RENDER_MODES, Viewer
 from aloha_env.engines.setting import Engine
-from aloha_env.task_access import EngineView, check_reset_options
+from aloha_env.task_access import TaskAccess, check_reset_options
 from aloha_env.tasks.setting import MAIN_TASK, make_task
 
 
-class AlohaEnv(EngineView, gymnasium.Env[np.ndarray, ArrayLike]):
+class AlohaEnv(TaskAccess, gymnasium.Env[np.ndarray, ArrayLike]):
     """One network, whose threshold and transmission probabilities an agent sets at each step.
 
     It never terminates: `gymnasium.make` adds the time limit. The options are in docs/environments.md.
@@ -50,7 +50,7 @@ class AlohaEnv(EngineView, gymnasium.Env[np.ndarray, ArrayLike]):
 
     def _show(self, info: dict[str, Any]) -> None:
         if self._viewer is not None:
-            self._viewer.record(int(self._engine.steps[0]), self._engine.batch.cells.trace[0], info)
+            self._viewer.record(int(self._engine.steps[0]), self._engine.batch.networks.trace[0], info)
 
     def render(self) -> Any:
         if self._viewer is None:

@@ -12,7 +12,7 @@ from aloha_env.tasks.observations import Feedback
 from aloha_env.tasks.setting import Task
 
 
-class EngineView:
+class TaskAccess:
     _engine: Engine
 
     @property

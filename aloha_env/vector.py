@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.engines.setting import Engine, Report
-from aloha_env.task_access import EngineView, check_reset_options
+from aloha_env.task_access import TaskAccess, check_reset_options
 from aloha_env.tasks.setting import EPISODE_STEPS, MAIN_TASK, make_task
 
 
-class AlohaVectorEnv(EngineView, VectorEnv):
+class AlohaVectorEnv(TaskAccess, VectorEnv):
     """Many environments in one compiled call, with the results of `SyncVectorEnv`.
 
     Args:

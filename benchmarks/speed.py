@@ -119,7 +119,7 @@ def against_capture_only() -> None:
         for file in copy.rglob("*.py"):
             text, count = re.subn(r"\b(collision|inspect) = header\.receiver.*", r"\1 = False", file.read_text())
             # Numba's dispatcher tells tuple classes apart by name, and is slow when two share one.
-            file.write_text(re.sub(r"\b(Cell|Scratch)\b", r"Lean\1", text).replace("aloha_env", "capture_only"))
+            file.write_text(re.sub(r"\b(NetworkState|Scratch)\b", r"Lean\1", text).replace("aloha_env", "capture_only"))
             removed += count
         if removed != 2:
             raise SystemExit("the sparse path's tests for other receivers have moved: update this benchmark")

@@ -29,7 +29,7 @@ LONG_RUNS = {
 def merit(task_id: str, file: Path) -> tuple[bool, float]:
     """Whether a policy is fair enough for its task, and then its score, on validation seeds."""
     seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, VALIDATION_EPISODES)
-    summary = summarise(play_episodes(task_id, {}, aloha_agents.load(file).entrant(), seeds))
+    summary = summarise(play_episodes(task_id, {}, aloha_agents.load(file).spec(), seeds))
     return summary["fairness"].mean() >= LEAST_FAIRNESS.get(task_id, 0), summary["score"].mean()
 
 

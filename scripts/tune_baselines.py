@@ -28,9 +28,9 @@ NODE_FAIRNESS = 0.8
 
 
 def objective(task_id: str, baseline: Baseline, values: dict, first_episode: int, episodes: int) -> float:
-    entrant = dataclasses.replace(baseline, settings=with_values(baseline.settings, values)).entrant()
+    spec = dataclasses.replace(baseline, settings=with_values(baseline.settings, values)).spec()
     seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS + first_episode, episodes)
-    summary = summarise(play_episodes(task_id, {}, entrant, seeds))
+    summary = summarise(play_episodes(task_id, {}, spec, seeds))
     unfairness = max(NODE_FAIRNESS - summary["fairness"].mean(), 0) if task_id == NODE_TASK else 0
     return summary["score"].mean() - 10 * unfairness
 

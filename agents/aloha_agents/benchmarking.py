@@ -7,14 +7,14 @@ from typing import Any
 
 from aloha_agents.learner import runs
 from aloha_agents.policies.loading import load
-from aloha_agents.policies.outside import object_entrant, open_policies
+from aloha_agents.policies.outside import open_policies, policy_spec
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import baseline_names, storage
 from aloha_baselines.catalogue import baselines, pick
 from aloha_baselines.controller import public_view
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.comparison import Contest, compare, plan_cells
-from aloha_baselines.evaluation.rollouts import Entrant, make_envs, task_option_names
+from aloha_baselines.evaluation.comparison import Contest, compare, plan_jobs
+from aloha_baselines.evaluation.rollouts import PolicySpec, make_envs, task_option_names
 from aloha_env import checks
 from aloha_env.tasks.setting import MAIN_TASK
 
@@ -71,7 +71,7 @@ def benchmark(
 
     folder = Path(out)
     with runs.claimed(folder):
-        keys, path = [cell.key() for cell in plan_cells(contests, episodes, grid_episodes)], folder / "benchmark.json"
+        keys, path = [cell.key() for cell in plan_jobs(contests, episodes, grid_episodes)], folder / "benchmark.json"
         # Repeating a benchmark, or adding to it, loses nothing. Any other would.
         if (
             path.exists()
@@ -126,7 +126,7 @@ def _options(task_id: str, trained: list[dict[str, Any]], given: Mapping[str, An
 
 def _contests(options: Mapping[str, Mapping[str, Any]], opened: list[tuple[str, Any]]) -> list[Contest]:
     """A policy plays the tasks that it suits, which must be at least one."""
-    lineups: dict[str, dict[str, list[Entrant]]] = {task_id: {} for task_id in options}
+    lineups: dict[str, dict[str, list[PolicySpec]]] = {task_id: {} for task_id in options}
     for task_id in options:
         make_envs(task_id, options[task_id], 1)
     for name, source in opened:
@@ -138,11 +138,11 @@ def _contests(options: Mapping[str, Mapping[str, Any]], opened: list[tuple[str, 
             except ValueError as refusal:
                 refusals.append(f"on {task_id}, {refusal}")
                 continue
-            for label, entrants in entries.items():
-                digests = [entrant.fingerprint for entrant in entrants]
+            for label, specs in entries.items():
+                digests = [spec.fingerprint for spec in specs]
                 if label in lineup and (None in digests or digests != [old.fingerprint for old in lineup[label]]):
                     raise ValueError(f"two policies are called {label!r}: give them different names")
-                lineup[label] = entrants
+                lineup[label] = specs
         if len(refusals) == len(lineups):
             raise ValueError(f"the policy {name!r} suits none of the tasks: {''.join(refusals[:1]) or 'none given'}")
     return [Contest(task_id, options[task_id], lineup) for task_id, lineup in lineups.items() if lineup]
@@ -156,16 +156,16 @@ def _check_pooling(name: str, source: Any) -> None:
         raise ValueError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
 
 
-def _entries(name: str, source: Any, task_id: str, options: Mapping[str, Any]) -> dict[str, list[Entrant]]:
+def _entries(name: str, source: Any, task_id: str, options: Mapping[str, Any]) -> dict[str, list[PolicySpec]]:
     if isinstance(source, str) and source != SHIPPED:
         found = baselines(task_id, options)
         if source == BASELINES:
-            return {label: [baseline.entrant()] for label, baseline in found.items()}
-        return {name: [pick(found, source, task_id).entrant()]}
+            return {label: [baseline.spec()] for label, baseline in found.items()}
+        return {name: [pick(found, source, task_id).spec()]}
     policies = [load(task_id)] if source == SHIPPED else source
-    entrants = list(map(object_entrant, policies))
-    for policy, entrant in zip(policies, entrants, strict=True):
+    specs = list(map(policy_spec, policies))
+    for policy, spec in zip(policies, specs, strict=True):
         if isinstance(policy, TrainedPolicy):
-            checks.known_names("option", entrant.env_options, task_option_names(task_id))
-            policy.fitted_to(public_view(make_envs(task_id, {**entrant.env_options, **options}, 1)))
-    return {name: entrants}
+            checks.known_names("option", spec.env_options, task_option_names(task_id))
+            policy.fitted_to(public_view(make_envs(task_id, {**spec.env_options, **options}, 1)))
+    return {name: specs}

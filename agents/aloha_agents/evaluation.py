@@ -6,7 +6,7 @@ from typing import Any
 
 from aloha_agents.learner.runs import stored_options
 from aloha_agents.policies.loading import Source, load
-from aloha_agents.policies.outside import object_entrant
+from aloha_agents.policies.outside import policy_spec
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.evaluation import protocol
@@ -36,6 +36,6 @@ def evaluate(
 
 def evaluate_trained(policy: Any, task_id: str, options: Mapping[str, Any], episodes: int) -> dict[str, Any]:
     found = baselines(task_id, options)
-    companions = {name: [found[name].entrant()] for name in (*leading_oracle(found), *_COMPANIONS) if name in found}
-    contest = Contest(task_id, options, {"learned": [object_entrant(policy)], **companions})
+    companions = {name: [found[name].spec()] for name in (*leading_oracle(found), *_COMPANIONS) if name in found}
+    contest = Contest(task_id, options, {"learned": [policy_spec(policy)], **companions})
     return compare([contest], episodes, grid_episodes=0)

@@ -12,7 +12,7 @@ from aloha_env.kernel.run import restart
 from aloha_env.network import RECEIVERS, Network
 
 FAIRNESS_WINDOW = 1000
-Arrays = TypeVar("Arrays", state.Cell, state.Queues)
+Arrays = TypeVar("Arrays", state.NetworkState, state.Queues)
 
 
 class Batch:
@@ -32,8 +32,8 @@ class Batch:
         self._buffer_size: int | None = None
         self.capacity = 0
         self.check_size(0, 0, 0)
-        self.cells = state.allocate_cells(count, 0, phases, trace_shape)
-        self.cells.header["window"] = fairness_window
+        self.networks = state.allocate_networks(count, 0, phases, trace_shape)
+        self.networks.header["window"] = fairness_window
         self.queues: state.Queues | None = None
         self._restart: Any = None
 
@@ -55,24 +55,31 @@ class Batch:
         """Start `network` in row `index`, with room for `most_nodes`, and with randomness from `rng`."""
         buffer_size, activations = _queue_sizes(network)
         self._reserve(max(network.num_nodes, most_nodes), buffer_size, activations)
-        seed_stream(self.cells.stream[index], rng)
+        seed_stream(self.networks.stream[index], rng)
         if self.queues is not None:
-            header = self.cells.header[index]
+            header = self.networks.header[index]
             header["arrival_rate"] = network.arrival_rate
             header["poisson"] = network.arrivals == "poisson"
             header["packet_bits"] = network.packet_bits or 0.0
             header["activations"] = activations
             if activations:
                 self.queues.activations[index, :activations] = _draw_activations(network, rng)
-        arguments = (self.cells, self.queues, index, network.num_nodes, RECEIVERS.index(network.receiver), network.snr)
+        arguments = (
+            self.networks,
+            self.queues,
+            index,
+            network.num_nodes,
+            RECEIVERS.index(network.receiver),
+            network.snr,
+        )
         if self._restart is None:
             self._restart = bound_to_types(restart, *arguments)
         self._restart(*arguments)
 
     def forget_history(self) -> None:
         """Drop what was measured so far and open a new fairness window. Phases and queues stay."""
-        self.cells.nodes[["successes", "window_successes"]] = 0
-        self.cells.header[["window_slots", "window_nodes", "window_winners", "window_sum", "window_squares"]] = 0
+        self.networks.nodes[["successes", "window_successes"]] = 0
+        self.networks.header[["window_slots", "window_nodes", "window_winners", "window_sum", "window_squares"]] = 0
         if self.queues is not None:
             self.queues.delays[:] = 0
 
@@ -86,8 +93,8 @@ class Batch:
             return
         nodes, activations = max(nodes, self.capacity), max(activations, self._activations)
         self.check_size(nodes, buffer_size, activations)
-        larger = state.allocate_cells(self._count, nodes, self._phases, self._trace_shape)
-        self.cells = _carry_over(self.cells, larger)
+        larger = state.allocate_networks(self._count, nodes, self._phases, self._trace_shape)
+        self.networks = _carry_over(self.networks, larger)
         if buffer_size:
             queues = state.allocate_queues(self._count, nodes, buffer_size, activations, self._delay_bins)
             self.queues = queues if self.queues is None else _carry_over(self.queues, queues)

@@ -110,7 +110,7 @@ class NodeEngine:
     def reset(self, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         for index, rng in zip(range(self.count), rngs, strict=True):
             self._batch.load(index, self.task.network, rng)
-        self._batch.cells.header["threshold"] = self.task.threshold_in_force
+        self._batch.networks.header["threshold"] = self.task.threshold_in_force
         self.steps = 0
         observations, _, info = self._advance(False, np.zeros(self._shape, bool))
         return observations, info
@@ -128,17 +128,17 @@ class NodeEngine:
         return self._advance(True, np.array(sending, bool, order="C"))
 
     def _advance(self, playing: bool, sending: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        cells = self._batch.cells
+        networks = self._batch.networks
         views = np.zeros((*self._shape, len(NODE_COLUMNS)), np.float32)
         bits, fairness = np.zeros(self._shape), np.zeros(self.count)
-        decide_batch(cells, self._batch.queues, self._scratch, playing, sending, views, bits, fairness)
+        decide_batch(networks, self._batch.queues, self._scratch, playing, sending, views, bits, fairness)
         sum_rate = bits.sum(axis=1)
         info = {
             "sum_rate": sum_rate,
             "optimal_sum_rate": np.full(self.count, self.task.reference_rate),
-            "throughput": cells.tally[:, state.SUCCESSES].copy(),
+            "throughput": networks.tally[:, state.SUCCESSES].copy(),
             "fairness": fairness,
-            "threshold": cells.header["threshold"].copy(),
+            "threshold": networks.header["threshold"].copy(),
         }
         rewards = bits if self.task.reward == "individual" else np.repeat(sum_rate[:, None], self._shape[1], axis=1)
         return np.take(views, self._shown, axis=-1), rewards, info

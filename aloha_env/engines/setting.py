@@ -9,7 +9,7 @@ from gymnasium.error import ResetNeeded
 
 from aloha_env import checks
 from aloha_env.engines.batch import Batch
-from aloha_env.engines.threads import Crew
+from aloha_env.engines.threads import StepThreads
 from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes
 from aloha_env.network import Network, Timeline, from_db
 from aloha_env.tasks.observations import FEEDBACK_LEVELS
@@ -50,11 +50,11 @@ class Engine:
         )
         self._drawn: list[Network | Timeline | None] = [None] * self.count
         self.info_keys: tuple[str, ...] = INFO_KEYS
-        self._crew: Crew | None = None
+        self._step_threads: StepThreads | None = None
         self.started = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_crew": None}
+        return self.__dict__ | {"_step_threads": None}
 
     @property
     def steps(self) -> np.ndarray:
@@ -138,18 +138,21 @@ class Engine:
     def _run(self, playing: np.ndarray | bool) -> Report:
         if not self.started:
             raise ResetNeeded("call reset() on every environment before step()")
-        crew, cells = self._crew, self.batch.cells
-        if crew is None or crew.cells is not cells or crew.episodes is not self._episodes:
+        threads, networks = self._step_threads, self.batch.networks
+        if threads is None or threads.networks is not networks or threads.episodes is not self._episodes:
             widths = self.task.observations.size, len(self.info_keys)
             feedback = FEEDBACK_LEVELS.index(self.task.feedback)
-            crew = self._crew = Crew(
+            threads = self._step_threads = StepThreads(
                 self.batch, self._episodes, self._threads, self.task.slots_per_step, feedback, widths
             )
-        job = crew.job
-        job.playing[:] = playing
-        crew.step()
+        shared = threads.shared
+        shared.playing[:] = playing
+        threads.step()
         return Report(
-            job.observations.copy(), job.infos.copy(), cells.header["num_nodes"].copy(), cells.phases["prob"].copy()
+            shared.observations.copy(),
+            shared.infos.copy(),
+            networks.header["num_nodes"].copy(),
+            networks.phases["prob"].copy(),
         )
 
     def info(self, report: Report) -> dict[str, np.ndarray]:

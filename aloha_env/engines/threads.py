@@ -14,7 +14,7 @@ import numpy as np
 from aloha_env.engines.batch import Batch
 from aloha_env.kernel.jit import bound_to_types
 from aloha_env.kernel.state import allocate_scratch
-from aloha_env.kernel.step import Episodes, Job, step_batch
+from aloha_env.kernel.step import Episodes, SharedStep, step_batch
 
 
 class _Helpers:
@@ -54,16 +54,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_HELPERS.forget)  # A child inherits the queue but not the threads.
 
 
-class Crew:
+class StepThreads:
     """Steps the arrays that it was given. Make a new one when any of them is replaced."""
 
     def __init__(
         self, batch: Batch, episodes: Episodes, threads: int, slots: int, feedback: int, widths: tuple[int, int]
     ) -> None:
         count = len(episodes.progress)
-        self.cells, self.episodes, self._process = batch.cells, episodes, os.getpid()
+        self.networks, self.episodes, self._process = batch.networks, episodes, os.getpid()
         outputs = np.zeros((count, widths[0]), np.float32), np.zeros((widths[1], count))
-        self.job = Job(
+        self.shared = SharedStep(
             slots,
             feedback,
             np.zeros(count, bool),
@@ -73,19 +73,19 @@ class Crew:
             np.zeros(threads, bool),
         )
         self._arguments = [
-            (batch.cells, batch.queues, allocate_scratch(batch.capacity), episodes, self.job, thread)
+            (batch.networks, batch.queues, allocate_scratch(batch.capacity), episodes, self.shared, thread)
             for thread in range(threads)
         ]
         self._kernel = bound_to_types(step_batch, *self._arguments[0])
 
     def step(self) -> None:
-        """Step the environments that `job.playing` marks, and fill the job's outputs for all."""
+        """Step the environments that `shared.playing` marks, and fill the shared outputs for all."""
         threads = len(self._arguments)
         if threads > 1:
             if self._process != os.getpid():
-                self._process, self.job.on_call[:] = os.getpid(), False
+                self._process, self.shared.on_call[:] = os.getpid(), False
             for thread in range(1, threads):
-                if not self.job.on_call[thread]:
-                    self.job.on_call[thread] = True
+                if not self.shared.on_call[thread]:
+                    self.shared.on_call[thread] = True
                     _HELPERS.call(threads - 1, self._kernel, self._arguments[thread])
         self._kernel(*self._arguments[0])

@@ -3,7 +3,7 @@
 from numba import uint64
 
 from aloha_env.kernel.jit import helper, inlined
-from aloha_env.kernel.state import AGE_SUM, FAIRNESS_SUM, WINDOWS, Cell, Record
+from aloha_env.kernel.state import AGE_SUM, FAIRNESS_SUM, WINDOWS, NetworkState, Record
 
 
 @inlined
@@ -14,18 +14,18 @@ def enter_phase(phase: Record, slot: int) -> None:
 
 
 @inlined
-def close_occupancy(cell: Cell, slots: int) -> None:
-    for index in range(len(cell.phases)):
-        cell.phases[index].occupancy += cell.phases[index].count * slots
+def close_occupancy(network: NetworkState, slots: int) -> None:
+    for index in range(len(network.phases)):
+        network.phases[index].occupancy += network.phases[index].count * slots
 
 
 @inlined
-def credit_successes(cell: Cell, index: int, count: int) -> None:
+def credit_successes(network: NetworkState, index: int, count: int) -> None:
     """Credit a node with `count` > 0 decoded transmissions."""
-    header, node = cell.header, cell.nodes[uint64(index)]
+    header, node = network.header, network.nodes[uint64(index)]
     earlier = node.window_successes
     if earlier == 0:
-        cell.nodes[uint64(header.window_winners)].winner = index
+        network.nodes[uint64(header.window_winners)].winner = index
         header.window_winners += 1
     node.window_successes = earlier + count
     node.successes += count
@@ -34,14 +34,14 @@ def credit_successes(cell: Cell, index: int, count: int) -> None:
 
 
 @inlined
-def refresh_age(cell: Cell, index: int, birth: int, slot: int) -> None:
+def refresh_age(network: NetworkState, index: int, birth: int, slot: int) -> None:
     """Deliver, in `slot`, a packet that was made in slot `birth`."""
-    node = cell.nodes[uint64(index)]
+    node = network.nodes[uint64(index)]
     gain = float(birth - node.newest)
     node.newest = birth
-    cell.header.total_age -= gain
+    network.header.total_age -= gain
     # close_segment will count the lower age from the segment's start: give back the slots before this one.
-    cell.tally[AGE_SUM] += gain * (slot - cell.header.slot)
+    network.tally[AGE_SUM] += gain * (slot - network.header.slot)
 
 
 @inlined
@@ -64,20 +64,20 @@ def slots_left_in_window(header: Record) -> int:
 
 
 @helper
-def close_segment(cell: Cell, slots: int) -> None:
+def close_segment(network: NetworkState, slots: int) -> None:
     """Move the clock over `slots` slots, which must not cross the end of a fairness window."""
-    header = cell.header
-    cell.tally[AGE_SUM] += slots * (header.total_age + header.num_nodes * (slots + 1) / 2)
+    header = network.header
+    network.tally[AGE_SUM] += slots * (header.total_age + header.num_nodes * (slots + 1) / 2)
     header.total_age += header.num_nodes * slots
     header.slot += slots
     header.window_slots += slots
     header.window_nodes = max(header.window_nodes, header.num_nodes)
     if header.window_slots == header.window:
         header.fairness = window_fairness(header)
-        cell.tally[FAIRNESS_SUM] += header.fairness
-        cell.tally[WINDOWS] += 1
+        network.tally[FAIRNESS_SUM] += header.fairness
+        network.tally[WINDOWS] += 1
         for entry in range(header.window_winners):
-            cell.nodes[cell.nodes[entry].winner].window_successes = 0
+            network.nodes[network.nodes[entry].winner].window_successes = 0
         clear_window(header)
 
 

@@ -10,7 +10,7 @@ from aloha_env.kernel.draws import BLOCK, next_pair
 from aloha_env.kernel.jit import compiled, helper
 from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival, serve
 from aloha_env.kernel.receivers import decoding_bar, is_decoded
-from aloha_env.kernel.state import Cell, Queues, Scratch, cell_at, queues_at
+from aloha_env.kernel.state import NetworkState, Queues, Scratch, network_at, queues_at
 
 # Columns of what a node could know. The environment shows a selection.
 NODE_COLUMNS = ("sent", "acknowledged", "age", "queue", "idle", "success", "failure", "fading")
@@ -18,14 +18,14 @@ NODE_COLUMNS = ("sent", "acknowledged", "age", "queue", "idle", "success", "fail
 
 @helper
 def _resolve(
-    cell: Cell,
+    network: NetworkState,
     queues: Queues | None,
     scratch: Scratch,
     sending: np.ndarray,
     view: np.ndarray,
     bits: np.ndarray,
 ) -> None:
-    header, nodes, powers = cell.header, cell.nodes, scratch.columns[0]
+    header, nodes, powers = network.header, network.nodes, scratch.columns[0]
     total = 0.0
     senders = 0
     for index in range(header.num_nodes):
@@ -42,34 +42,36 @@ def _resolve(
         if is_decoded(powers[index], total, floor, slope):
             successes += 1
             view[index, 1] = 1
-            credit_successes(cell, index, 1)
+            credit_successes(network, index, 1)
             bits[index] = math.log1p(header.threshold) / math.log(2)
             if queues is None:
-                refresh_age(cell, index, header.slot, header.slot)
+                refresh_age(network, index, header.slot, header.slot)
             else:
-                completed = serve(cell, queues, index, header.slot)
+                completed = serve(network, queues, index, header.slot)
                 if header.packet_bits:
                     bits[index] = completed * header.packet_bits
     view[:, 4 if senders == 0 else 5 if successes else 6] = 1
-    cell.tally[state.ATTEMPTS] += senders
-    cell.tally[state.SUCCESSES] += successes
-    close_segment(cell, 1)
+    network.tally[state.ATTEMPTS] += senders
+    network.tally[state.SUCCESSES] += successes
+    close_segment(network, 1)
 
 
 @helper
-def _open_slot(cell: Cell, queues: Queues | None, scratch: Scratch, view: np.ndarray) -> None:
+def _open_slot(network: NetworkState, queues: Queues | None, scratch: Scratch, view: np.ndarray) -> None:
     """Draw the coming slot's arrivals and fading, which nodes may see before they decide."""
-    header, cursor = cell.header, BLOCK
+    header, cursor = network.header, BLOCK
     if queues is not None:
         spacing = arrival_spacing(header)
-        draw, _, cursor = next_pair(cell.stream, scratch.draws, cursor)
-        index, place, cursor = next_arrival(cell, queues, scratch.draws, header.slot, draw * spacing, spacing, cursor)
+        draw, _, cursor = next_pair(network.stream, scratch.draws, cursor)
+        index, place, cursor = next_arrival(
+            network, queues, scratch.draws, header.slot, draw * spacing, spacing, cursor
+        )
         while index >= 0:
-            enqueue(cell, queues, index, header.slot)
-            index, place, cursor = next_arrival(cell, queues, scratch.draws, header.slot, place, spacing, cursor)
+            enqueue(network, queues, index, header.slot)
+            index, place, cursor = next_arrival(network, queues, scratch.draws, header.slot, place, spacing, cursor)
     for index in range(header.num_nodes):
-        node = cell.nodes[index]
-        fading, _, cursor = next_pair(cell.stream, scratch.draws, cursor)
+        node = network.nodes[index]
+        fading, _, cursor = next_pair(network.stream, scratch.draws, cursor)
         node.power = node.snr * fading
         waiting = 1
         if queues is not None:
@@ -81,7 +83,7 @@ def _open_slot(cell: Cell, queues: Queues | None, scratch: Scratch, view: np.nda
 
 @compiled
 def decide_batch(
-    cells: Cell,
+    networks: NetworkState,
     batch_queues: Queues | None,
     scratch: Scratch,
     playing: bool,
@@ -92,9 +94,9 @@ def decide_batch(
 ) -> None:
     """Play one slot in each network, unless it has just been reset, and open the next. Outputs start at 0."""
     for index in range(len(sending)):
-        cell, queues = cell_at(cells, index), queues_at(batch_queues, index)
-        cell.tally[:] = 0
+        network, queues = network_at(networks, index), queues_at(batch_queues, index)
+        network.tally[:] = 0
         if playing:
-            _resolve(cell, queues, scratch, sending[index], views[index], bits[index])
-        _open_slot(cell, queues, scratch, views[index])
-        fairness[index] = latest_fairness(cell.header)
+            _resolve(network, queues, scratch, sending[index], views[index], bits[index])
+        _open_slot(network, queues, scratch, views[index])
+        fairness[index] = latest_fairness(network.header)

@@ -23,7 +23,7 @@ from aloha_env.kernel.state import (
     LOST,
     POWER,
     SUCCESSES,
-    Cell,
+    NetworkState,
     Scratch,
 )
 
@@ -83,9 +83,9 @@ def _assign_cut(columns: np.ndarray, width: int, phase_number: float, value: flo
 
 
 @helper
-def run_dense(cell: Cell, scratch: Scratch, slots: int, traced: int) -> int:
+def run_dense(network: NetworkState, scratch: Scratch, slots: int, traced: int) -> int:
     """Play at most `slots` slots of a saturated network, and return how many."""
-    header, nodes, phases, tally = cell.header, cell.nodes, cell.phases, cell.tally
+    header, nodes, phases, tally = network.header, network.nodes, network.phases, network.tally
     columns, draws = scratch.columns, scratch.draws
     count = header.num_nodes
     # Short enough for the caller to change path or hear Ctrl-C, long enough to pay for the copies.
@@ -106,7 +106,7 @@ def run_dense(cell: Cell, scratch: Scratch, slots: int, traced: int) -> int:
     used = block_slots
     for slot in range(slots):
         if used == block_slots:
-            fill_exponentials(cell.stream, draws, min(block_slots, slots - slot) * count + _VECTOR)
+            fill_exponentials(network.stream, draws, min(block_slots, slots - slot) * count + _VECTOR)
             used = 0
         total, senders = _send(columns, draws[used * count :], width)
         used += 1
@@ -126,15 +126,15 @@ def run_dense(cell: Cell, scratch: Scratch, slots: int, traced: int) -> int:
         tally[DECODED_POWER] += decoded_power
         tally[AGE_SUM] += age_gain * slot  # As in refresh_age, for all of the slot's successes at once.
         header.total_age -= age_gain
-        if traced + slot < len(cell.trace):
-            for index in range(min(count, cell.trace.shape[1])):
+        if traced + slot < len(network.trace):
+            for index in range(min(count, network.trace.shape[1])):
                 if columns[_POWER, index] > 0:
                     decoded = is_decoded(columns[_POWER, index], total, floor, slope)
-                    cell.trace[traced + slot, index] = DECODED if decoded else LOST
+                    network.trace[traced + slot, index] = DECODED if decoded else LOST
     for index in range(count):
         nodes[index].phase = int(columns[_PHASE, index])
         nodes[index].newest = int(columns[_NEWEST, index])
         if columns[_WINS, index] > 0:
-            credit_successes(cell, index, int(columns[_WINS, index]))
-    close_segment(cell, slots)
+            credit_successes(network, index, int(columns[_WINS, index]))
+    close_segment(network, slots)
     return slots

@@ -7,7 +7,7 @@ import numpy as np
 from aloha_env.kernel.bookkeeping import refresh_age
 from aloha_env.kernel.draws import next_pair
 from aloha_env.kernel.jit import helper, inlined
-from aloha_env.kernel.state import ARRIVALS, DELAY_SUM, DELIVERIES, DROPS, Cell, Queues, Record
+from aloha_env.kernel.state import ARRIVALS, DELAY_SUM, DELIVERIES, DROPS, NetworkState, Queues, Record
 
 # Delays under 2 * _BINS_PER_OCTAVE slots have a bin each; longer ones share bins 0.1% wide.
 _BINS_PER_OCTAVE = 1024
@@ -45,32 +45,32 @@ def arrival_spacing(header: Record) -> float:
 
 @inlined
 def next_arrival(
-    cell: Cell, queues: Queues, draws: np.ndarray, slot: int, place: float, spacing: float, cursor: int
+    network: NetworkState, queues: Queues, draws: np.ndarray, slot: int, place: float, spacing: float, cursor: int
 ) -> tuple[int, float, int]:
     """The next node that gets a packet in `slot` or -1, then the moved place and cursor.
 
     `place` is the next arrival's distance from the start of the slot on the line of `arrival_spacing`.
     """
-    header = cell.header
+    header = network.header
     if header.next_activation < header.activations and queues.activations[header.next_activation, 0] == slot:
         header.next_activation += 1
         return queues.activations[header.next_activation - 1, 1], place, cursor
     if place >= header.num_nodes:
         return -1, place - header.num_nodes, cursor
     node = int(place)
-    draw, _, cursor = next_pair(cell.stream, draws, cursor)
+    draw, _, cursor = next_pair(network.stream, draws, cursor)
     # A Bernoulli source has at most one packet a slot, so the search goes on from the next node.
     return node, (place if header.poisson else node + 1.0) + draw * spacing, cursor
 
 
 @helper
-def enqueue(cell: Cell, queues: Queues, index: int, slot: int) -> bool:
+def enqueue(network: NetworkState, queues: Queues, index: int, slot: int) -> bool:
     """Give a node a packet, or drop it if the buffer is full. True when the node was idle before."""
-    header, queue = cell.header, queues.nodes[index]
+    header, queue = network.header, queues.nodes[index]
     size = queues.births.shape[1]
-    cell.tally[ARRIVALS] += 1
+    network.tally[ARRIVALS] += 1
     if queue.length == size:
-        cell.tally[DROPS] += 1
+        network.tally[DROPS] += 1
         return False
     queues.births[index, (queue.first + queue.length) % size] = slot
     queue.length += 1
@@ -84,9 +84,9 @@ def enqueue(cell: Cell, queues: Queues, index: int, slot: int) -> bool:
 
 
 @helper
-def serve(cell: Cell, queues: Queues, index: int, slot: int) -> int:
+def serve(network: NetworkState, queues: Queues, index: int, slot: int) -> int:
     """Take one decoded transmission's worth from a node's queue. Returns the packets it completes."""
-    header, queue = cell.header, queues.nodes[index]
+    header, queue = network.header, queues.nodes[index]
     if header.packet_bits == 0:
         completed = 1
     else:
@@ -96,11 +96,11 @@ def serve(cell: Cell, queues: Queues, index: int, slot: int) -> int:
     for _ in range(completed):
         birth = queues.births[index, queue.first]
         queue.first = (queue.first + 1) % queues.births.shape[1]
-        cell.tally[DELAY_SUM] += slot + 1 - birth
+        network.tally[DELAY_SUM] += slot + 1 - birth
         if len(queues.delays):
             queues.delays[_delay_bin(slot + 1 - birth)] += 1
-        refresh_age(cell, index, birth, slot)
-    cell.tally[DELIVERIES] += completed
+        refresh_age(network, index, birth, slot)
+    network.tally[DELIVERIES] += completed
     header.backlog -= completed
     queue.length -= completed
     if queue.length == 0:

@@ -8,7 +8,7 @@ from aloha_env.kernel.bookkeeping import clear_window
 from aloha_env.kernel.dense import run_dense
 from aloha_env.kernel.jit import compiled, helper, inlined
 from aloha_env.kernel.sparse import run_sparse
-from aloha_env.kernel.state import ARRIVALS, ATTEMPTS, Cell, Queues, Record, Scratch, cell_at, queues_at
+from aloha_env.kernel.state import ARRIVALS, ATTEMPTS, NetworkState, Queues, Record, Scratch, network_at, queues_at
 
 # Keeps a wait, in slots, inside an int64. A node this reluctant sends once in 10^17 slots.
 _LONGEST_WAIT = 1e17
@@ -16,44 +16,44 @@ _LONGEST_WAIT = 1e17
 
 @compiled
 def restart(
-    cells: Cell, batch_queues: Queues | None, index: int, num_nodes: int, receiver: int, snrs: np.ndarray
+    networks: NetworkState, batch_queues: Queues | None, index: int, num_nodes: int, receiver: int, snrs: np.ndarray
 ) -> None:
     """Put network `index` at slot 0, in phase 0 and with empty queues. `snrs` has 1 or num_nodes values."""
-    cell = cell_at(cells, index)
-    header = cell.header
+    network = network_at(networks, index)
+    header = network.header
     for entry in range(header.window_winners):
-        cell.nodes[cell.nodes[entry].winner].window_successes = 0
+        network.nodes[network.nodes[entry].winner].window_successes = 0
     clear_window(header)
     header.num_nodes, header.receiver = num_nodes, receiver
     header.slot = header.backlog = header.backlogged = header.next_activation = 0
     header.total_age = header.fairness = 0.0
     for number in range(num_nodes):
-        node = cell.nodes[number]
+        node = network.nodes[number]
         node.snr = snrs[number if len(snrs) > 1 else 0]
         node.phase = node.successes = node.newest = 0
         if batch_queues is not None:
             queue = batch_queues.nodes[index, number]
             queue.length = queue.first = 0
             queue.bits_sent = 0.0
-    for number in range(len(cell.phases)):
-        cell.phases[number].count = 0
+    for number in range(len(network.phases)):
+        network.phases[number].count = 0
     if batch_queues is None:
-        cell.phases[0].count = num_nodes
-    cell.tally[:] = 0
-    cell.trace[:] = 0
+        network.phases[0].count = num_nodes
+    network.tally[:] = 0
+    network.trace[:] = 0
 
 
 @helper
-def resize(cell: Cell, num_nodes: int, snr: float) -> None:
+def resize(network: NetworkState, num_nodes: int, snr: float) -> None:
     """Change a saturated network of equal SNRs. The last to join leave first; newcomers are in phase 0."""
-    header, nodes = cell.header, cell.nodes
+    header, nodes = network.header, network.nodes
     for index in range(num_nodes, header.num_nodes):
-        cell.phases[nodes[index].phase].count -= 1
+        network.phases[nodes[index].phase].count -= 1
         header.total_age -= header.slot - nodes[index].newest
     for index in range(header.num_nodes, num_nodes):
         nodes[index].phase = 0
         nodes[index].newest = header.slot
-        cell.phases[0].count += 1
+        network.phases[0].count += 1
     header.num_nodes = num_nodes
     for index in range(num_nodes):
         nodes[index].snr = snr
@@ -66,37 +66,37 @@ def set_transmit_prob(phase: Record, prob: float) -> None:
 
 
 @inlined
-def _most_nodes_send(cell: Cell) -> bool:
+def _most_nodes_send(network: NetworkState) -> bool:
     senders = 0.0
-    for number in range(len(cell.phases)):
-        senders += cell.phases[number].count * cell.phases[number].prob
+    for number in range(len(network.phases)):
+        senders += network.phases[number].count * network.phases[number].prob
     # The measured break-even: the dense path pays for every node, phase and slot.
-    return senders > (cell.header.num_nodes + 16) * (0.2 + 0.02 * len(cell.phases))
+    return senders > (network.header.num_nodes + 16) * (0.2 + 0.02 * len(network.phases))
 
 
 @helper
-def play(cell: Cell, queues: Queues | None, scratch: Scratch, slots: int, work_limit: float) -> int:
+def play(network: NetworkState, queues: Queues | None, scratch: Scratch, slots: int, work_limit: float) -> int:
     """Clear the tallies, then play `slots` slots or stop after about `work_limit` events.
 
     Returns the slots played. Both paths sample the same law, and the choice looks only at the past.
     """
-    cell.tally[:] = 0
-    cell.trace[:] = 0
-    for number in range(len(cell.phases)):
-        cell.phases[number].occupancy = 0
+    network.tally[:] = 0
+    network.trace[:] = 0
+    for number in range(len(network.phases)):
+        network.phases[number].occupancy = 0
     played = 0
-    while played < slots and played + cell.tally[ATTEMPTS] + cell.tally[ARRIVALS] < work_limit:
+    while played < slots and played + network.tally[ATTEMPTS] + network.tally[ARRIVALS] < work_limit:
         if queues is None:  # noqa: SIM102 (Numba removes the branch only in this form)
-            if _most_nodes_send(cell):
-                played += run_dense(cell, scratch, slots - played, played)
+            if _most_nodes_send(network):
+                played += run_dense(network, scratch, slots - played, played)
                 continue
-        played += run_sparse(cell, queues, scratch, slots - played, played)
+        played += run_sparse(network, queues, scratch, slots - played, played)
     return played
 
 
 @compiled
 def play_setting(
-    cells: Cell,
+    networks: NetworkState,
     queues: Queues | None,
     scratch: Scratch,
     threshold: float,
@@ -105,8 +105,8 @@ def play_setting(
     work_limit: float,
 ) -> int:
     """`play` for the first network of a batch, at a given setting."""
-    cell = cell_at(cells, 0)
-    cell.header.threshold = threshold
+    network = network_at(networks, 0)
+    network.header.threshold = threshold
     for number in range(len(transmit_probs)):
-        set_transmit_prob(cell.phases[number], transmit_probs[number])
-    return play(cell, queues_at(queues, 0), scratch, slots, work_limit)
+        set_transmit_prob(network.phases[number], transmit_probs[number])
+    return play(network, queues_at(queues, 0), scratch, slots, work_limit)

@@ -35,7 +35,7 @@ from aloha_env.kernel.state import (
     SEGMENT_ATTEMPTS,
     SIC,
     SUCCESSES,
-    Cell,
+    NetworkState,
     Queues,
     Record,
     Scratch,
@@ -62,15 +62,15 @@ def _book(calendar: np.ndarray, horizon: int, node: Record, index: int, start: i
 
 
 @helper
-def _plan(cell: Cell, queues: Queues | None, scratch: Scratch, horizon: int) -> int:
+def _plan(network: NetworkState, queues: Queues | None, scratch: Scratch, horizon: int) -> int:
     """Draw the first transmission of each contending node. Returns the cursor into the draws."""
-    calendar, phases = scratch.calendar, cell.phases
+    calendar, phases = scratch.calendar, network.phases
     for slot in range(horizon + 1):
         calendar[slot].power = 0.0
         calendar[slot].first = NOBODY
-    contenders = cell.header.num_nodes
+    contenders = network.header.num_nodes
     if queues is not None:
-        contenders = cell.header.backlogged
+        contenders = network.header.backlogged
     keenest = 0
     while keenest < len(phases) - 1 and phases[keenest].count == 0:
         keenest += 1
@@ -81,7 +81,7 @@ def _plan(cell: Cell, queues: Queues | None, scratch: Scratch, horizon: int) -> 
     cursor = BLOCK
     position = 0
     while position < contenders:
-        draw, fading, cursor = next_pair(cell.stream, scratch.draws, cursor)
+        draw, fading, cursor = next_pair(network.stream, scratch.draws, cursor)
         skipped = int(draw * per_reach)
         position += skipped
         if position >= contenders:
@@ -89,7 +89,7 @@ def _plan(cell: Cell, queues: Queues | None, scratch: Scratch, horizon: int) -> 
         index = position
         if queues is not None:
             index = queues.nodes[position].member
-        node = cell.nodes[uint64(index)]
+        node = network.nodes[uint64(index)]
         wait = max(draw - skipped * reach, 0.0) * phases[node.phase].wait
         _book(calendar, horizon, node, index, 0, wait, fading)
         position += 1
@@ -97,17 +97,17 @@ def _plan(cell: Cell, queues: Queues | None, scratch: Scratch, horizon: int) -> 
 
 
 @inlined
-def _bar_of_slot(cell: Cell, scratch: Scratch, first: int) -> tuple[float, float]:
+def _bar_of_slot(network: NetworkState, scratch: Scratch, first: int) -> tuple[float, float]:
     powers = scratch.columns[0]
     count = 0
-    if cell.header.receiver == SIC:
+    if network.header.receiver == SIC:
         index = first
         while index != NOBODY:
-            powers[count] = cell.nodes[index].power
-            index = cell.nodes[index].next
+            powers[count] = network.nodes[index].power
+            index = network.nodes[index].next
             count += 1
-    alone = cell.nodes[first].next == NOBODY
-    return decoding_bar(cell.header.receiver, cell.header.threshold, alone, powers, count)
+    alone = network.nodes[first].next == NOBODY
+    return decoding_bar(network.header.receiver, network.header.threshold, alone, powers, count)
 
 
 @inlined
@@ -130,23 +130,30 @@ def _mark(nodes: np.ndarray, row: np.ndarray, entry: Record, floor: float, slope
 
 @helper
 def _admit(
-    cell: Cell, queues: Queues, scratch: Scratch, horizon: int, slot: int, now: int, place: float, cursor: int
+    network: NetworkState,
+    queues: Queues,
+    scratch: Scratch,
+    horizon: int,
+    slot: int,
+    now: int,
+    place: float,
+    cursor: int,
 ) -> tuple[float, int]:
     """Queue the packets that arrive in a slot, and wake their nodes in time to send in it."""
-    spacing = arrival_spacing(cell.header)
+    spacing = arrival_spacing(network.header)
     while True:
-        index, place, cursor = next_arrival(cell, queues, scratch.draws, now, place, spacing, cursor)
+        index, place, cursor = next_arrival(network, queues, scratch.draws, now, place, spacing, cursor)
         if index < 0:
             return place, cursor
-        if enqueue(cell, queues, index, now):
-            draw, fading, cursor = next_pair(cell.stream, scratch.draws, cursor)
-            enter_phase(cell.phases[0], slot)
-            _book(scratch.calendar, horizon, cell.nodes[index], index, slot, draw * cell.phases[0].wait, fading)
+        if enqueue(network, queues, index, now):
+            draw, fading, cursor = next_pair(network.stream, scratch.draws, cursor)
+            enter_phase(network.phases[0], slot)
+            _book(scratch.calendar, horizon, network.nodes[index], index, slot, draw * network.phases[0].wait, fading)
 
 
 @helper
 def _run_segment(
-    cell: Cell,
+    network: NetworkState,
     queues: Queues | None,
     scratch: Scratch,
     horizon: int,
@@ -157,14 +164,14 @@ def _run_segment(
     cursor: int,
 ) -> tuple[int, float, int]:
     """Play the calendar from `start` towards `stop`. Returns the slot reached, `place` and `cursor`."""
-    header, nodes, phases, stream = cell.header, cell.nodes, cell.phases, cell.stream
+    header, nodes, phases, stream = network.header, network.nodes, network.phases, network.stream
     calendar, log, draws = scratch.calendar, scratch.successes, scratch.draws
     cutoff = len(phases) - 1
     origin = header.slot - start
     floor = slope = header.threshold
     # Only SIC and traces need a walk through a slot's senders before they are judged.
     collision = header.receiver == COLLISION
-    inspect = header.receiver == SIC or start < len(cell.trace) - traced
+    inspect = header.receiver == SIC or start < len(network.trace) - traced
     uncached = header.num_nodes > _CACHED_NODES
     idle = decoding = attempts = successes = 0
     total_power = decoded_power = 0.0
@@ -172,13 +179,13 @@ def _run_segment(
     while slot < stop and attempts < SEGMENT_ATTEMPTS:
         if queues is not None:
             if place < header.num_nodes or header.next_activation < header.activations:
-                earlier = cell.tally[ARRIVALS]
-                place, cursor = _admit(cell, queues, scratch, horizon, slot, origin + slot, place, cursor)
-                if cell.tally[ARRIVALS] > earlier + SEGMENT_ATTEMPTS:
+                earlier = network.tally[ARRIVALS]
+                place, cursor = _admit(network, queues, scratch, horizon, slot, origin + slot, place, cursor)
+                if network.tally[ARRIVALS] > earlier + SEGMENT_ATTEMPTS:
                     stop = slot + 1  # A flood of arrivals is work too: let the caller check its budget.
             else:
                 place -= header.num_nodes
-            cell.tally[BACKLOG_SUM] += header.backlog
+            network.tally[BACKLOG_SUM] += header.backlog
         if rarely(uncached):
             _fetch_ahead(nodes, calendar, slot, horizon)
         entry = calendar[uint64(slot)]
@@ -188,9 +195,9 @@ def _run_segment(
             idle += 1
             continue
         if rarely(inspect):
-            floor, slope = _bar_of_slot(cell, scratch, index)
-            if traced + slot <= len(cell.trace):
-                _mark(nodes, cell.trace[traced + slot - 1], entry, floor, slope)
+            floor, slope = _bar_of_slot(network, scratch, index)
+            if traced + slot <= len(network.trace):
+                _mark(nodes, network.trace[traced + slot - 1], entry, floor, slope)
         elif collision:
             floor, slope = collision_bar(nodes[index].next == NOBODY)
         total_power += total
@@ -209,7 +216,7 @@ def _run_segment(
             contending = True
             if queues is not None:  # noqa: SIM102 (Numba removes the branch only in this form)
                 if decoded:
-                    serve(cell, queues, index, origin + slot - 1)
+                    serve(network, queues, index, origin + slot - 1)
                     contending = queues.nodes[index].length > 0
             if contending:
                 phase = phases[node.phase]
@@ -228,35 +235,35 @@ def _run_segment(
     for number in range(successes):
         success = log[number]
         decoded_power += success.power
-        credit_successes(cell, success.node, 1)
+        credit_successes(network, success.node, 1)
         if queues is None:
-            refresh_age(cell, success.node, origin + success.slot, origin + success.slot)
-    cell.tally[IDLE_SLOTS] += idle
-    cell.tally[DECODING_SLOTS] += decoding
-    cell.tally[ATTEMPTS] += attempts
-    cell.tally[SUCCESSES] += successes
-    cell.tally[POWER] += total_power
-    cell.tally[DECODED_POWER] += decoded_power
-    close_segment(cell, slot - start)
+            refresh_age(network, success.node, origin + success.slot, origin + success.slot)
+    network.tally[IDLE_SLOTS] += idle
+    network.tally[DECODING_SLOTS] += decoding
+    network.tally[ATTEMPTS] += attempts
+    network.tally[SUCCESSES] += successes
+    network.tally[POWER] += total_power
+    network.tally[DECODED_POWER] += decoded_power
+    close_segment(network, slot - start)
     return slot, place, cursor
 
 
 @helper
-def run_sparse(cell: Cell, queues: Queues | None, scratch: Scratch, slots: int, traced: int) -> int:
+def run_sparse(network: NetworkState, queues: Queues | None, scratch: Scratch, slots: int, traced: int) -> int:
     """Play at most `slots` slots from one calendar, and return how many. `traced` were played before."""
-    header, tally = cell.header, cell.tally
+    header, tally = network.header, network.tally
     # The horizon follows this network alone: a longer shared calendar must not change its draws.
     horizon = min(slots, longest_horizon(header.num_nodes))
-    cursor = _plan(cell, queues, scratch, horizon)
+    cursor = _plan(network, queues, scratch, horizon)
     place = 0.0
     if queues is not None:
-        draw, _, cursor = next_pair(cell.stream, scratch.draws, cursor)
+        draw, _, cursor = next_pair(network.stream, scratch.draws, cursor)
         place = draw * arrival_spacing(header)
     # Stop once the plan has paid for itself, so that the caller can change path or hear Ctrl-C.
     enough = tally[ATTEMPTS] + tally[ARRIVALS] + max(16384, 2 * longest_horizon(header.num_nodes))
     slot = 0
     while slot < horizon and tally[ATTEMPTS] + tally[ARRIVALS] < enough:
         stop = min(horizon, slot + min(slots_left_in_window(header), _LONGEST_SEGMENT))
-        slot, place, cursor = _run_segment(cell, queues, scratch, horizon, slot, stop, traced, place, cursor)
-    close_occupancy(cell, slot)
+        slot, place, cursor = _run_segment(network, queues, scratch, horizon, slot, stop, traced, place, cursor)
+    close_occupancy(network, slot)
     return slot

@@ -95,7 +95,7 @@ PLANNED_SLOT = record_dtype(power="f8", first="u4")
 SUCCESS = record_dtype(node="u4", slot="u4", power="f8")
 
 
-class Cell(NamedTuple):
+class NetworkState(NamedTuple):
     """One network, or a batch of them along a first axis."""
 
     header: Record
@@ -141,8 +141,8 @@ def _on_huge_pages(length: int, dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype)
 
 
-def allocate_cells(count: int, nodes: int, phases: int, trace_shape: tuple[int, int] = (0, 0)) -> Cell:
-    return Cell(
+def allocate_networks(count: int, nodes: int, phases: int, trace_shape: tuple[int, int] = (0, 0)) -> NetworkState:
+    return NetworkState(
         np.zeros(count, HEADER),
         _on_huge_pages(count * nodes, NODE).reshape(count, nodes),
         np.zeros((count, phases), PHASE),
@@ -178,14 +178,14 @@ def bytes_needed(count: int, nodes: int, phases: int, buffer_size: int, activati
 
 
 @njit(inline="always")  # Numba cannot return a tuple that holds a record.
-def cell_at(cells: Cell, index: int) -> Cell:
-    return Cell(
-        cells.header[index],
-        cells.nodes[index],
-        cells.phases[index],
-        cells.tally[index],
-        cells.stream[index],
-        cells.trace[index],
+def network_at(networks: NetworkState, index: int) -> NetworkState:
+    return NetworkState(
+        networks.header[index],
+        networks.nodes[index],
+        networks.phases[index],
+        networks.tally[index],
+        networks.stream[index],
+        networks.trace[index],
     )
 
 

@@ -9,7 +9,7 @@ from aloha_env.kernel import state
 from aloha_env.kernel.bookkeeping import latest_fairness
 from aloha_env.kernel.jit import atomic_read, atomic_write, compiled, fetch_and_add, helper, inlined
 from aloha_env.kernel.run import play, resize, set_transmit_prob
-from aloha_env.kernel.state import Cell, Queues, Record, Scratch, cell_at, queues_at, record_dtype
+from aloha_env.kernel.state import NetworkState, Queues, Record, Scratch, network_at, queues_at, record_dtype
 
 COUNTS, POWER, FULL = range(3)
 # A logarithmic feature is log10(value) / 2, within LOG_LOW and LOG_HIGH.
@@ -49,17 +49,19 @@ def _decode(log_range: np.ndarray, action: np.ndarray, index: int) -> float:
 
 
 @inlined
-def _apply(cell: Cell, log_range: np.ndarray, action: np.ndarray) -> None:
-    cell.header.threshold = math.exp(_decode(log_range, action, 0))
+def _apply(network: NetworkState, log_range: np.ndarray, action: np.ndarray) -> None:
+    network.header.threshold = math.exp(_decode(log_range, action, 0))
     log_prob = 0.0
-    for number in range(len(cell.phases)):
+    for number in range(len(network.phases)):
         log_prob += _decode(log_range, action, 1 + number)
-        set_transmit_prob(cell.phases[number], math.exp(log_prob))
+        set_transmit_prob(network.phases[number], math.exp(log_prob))
 
 
 @inlined
-def _observe(cell: Cell, stage: Record, action: np.ndarray, slots: int, feedback: int, row: np.ndarray) -> None:
-    tally, header = cell.tally, cell.header
+def _observe(
+    network: NetworkState, stage: Record, action: np.ndarray, slots: int, feedback: int, row: np.ndarray
+) -> None:
+    tally, header = network.tally, network.header
     played = slots if header.slot else 0
     row[0] = tally[state.IDLE_SLOTS] / slots
     row[1] = (played - tally[state.IDLE_SLOTS] - tally[state.DECODING_SLOTS]) / slots
@@ -77,14 +79,14 @@ def _observe(cell: Cell, stage: Record, action: np.ndarray, slots: int, feedback
         row[column + 1] = _log_feature(stage.snr)
         row[column + 2] = _log_feature(stage.snr_spread)
         row[column + 3] = _log_feature(1 + header.backlog)
-        for number in range(len(cell.phases)):
-            row[column + 4 + number] = cell.phases[number].count / header.num_nodes
+        for number in range(len(network.phases)):
+            row[column + 4 + number] = network.phases[number].count / header.num_nodes
 
 
 @inlined
-def _inform(cell: Cell, queues: Queues | None, stage: Record, slots: int, values: np.ndarray) -> None:
+def _inform(network: NetworkState, queues: Queues | None, stage: Record, slots: int, values: np.ndarray) -> None:
     """Fill `values` in the order of INFO_KEYS, then QUEUE_INFO_KEYS."""
-    tally, header = cell.tally, cell.header
+    tally, header = network.tally, network.header
     throughput = tally[state.SUCCESSES] / slots
     values[0] = throughput * math.log1p(header.threshold) / math.log(2)
     values[1] = stage.reference
@@ -114,7 +116,7 @@ def _stage(episodes: Episodes, index: int) -> int:
     return max(progress.steps - 1, 0) % progress.stages
 
 
-class Job(NamedTuple):
+class SharedStep(NamedTuple):
     """What the threads of a step share. It stays in place from step to step."""
 
     slots: int
@@ -129,43 +131,50 @@ class Job(NamedTuple):
 
 @helper
 def _step_one(
-    cells: Cell, batch_queues: Queues | None, scratch: Scratch, episodes: Episodes, job: Job, index: int
+    networks: NetworkState,
+    batch_queues: Queues | None,
+    scratch: Scratch,
+    episodes: Episodes,
+    shared: SharedStep,
+    index: int,
 ) -> None:
-    cell, queues = cell_at(cells, index), queues_at(batch_queues, index)
-    episodes.progress[index].steps += job.playing[index]
+    network, queues = network_at(networks, index), queues_at(batch_queues, index)
+    episodes.progress[index].steps += shared.playing[index]
     stage = episodes.stages[index, _stage(episodes, index)]
-    _apply(cell, episodes.log_range, episodes.actions[index])
-    if job.playing[index]:
+    _apply(network, episodes.log_range, episodes.actions[index])
+    if shared.playing[index]:
         if episodes.progress[index].stages > 1:
-            resize(cell, stage.num_nodes, stage.snr)
-        play(cell, queues, scratch, job.slots, np.inf)
-    _observe(cell, stage, episodes.actions[index], job.slots, job.feedback, job.observations[index])
-    _inform(cell, queues, stage, job.slots, job.infos[:, index])
+            resize(network, stage.num_nodes, stage.snr)
+        play(network, queues, scratch, shared.slots, np.inf)
+    _observe(network, stage, episodes.actions[index], shared.slots, shared.feedback, shared.observations[index])
+    _inform(network, queues, stage, shared.slots, shared.infos[:, index])
 
 
 @compiled
-def step_batch(cells: Cell, queues: Queues | None, scratch: Scratch, episodes: Episodes, job: Job, thread: int) -> None:
+def step_batch(
+    networks: NetworkState, queues: Queues | None, scratch: Scratch, episodes: Episodes, shared: SharedStep, thread: int
+) -> None:
     """Play a step in each environment that is `playing`, and report on every environment.
 
     Thread 0 opens the step and returns when it is finished. The others help, then watch a moment for the
     next step, because waking a thread takes as long as a tenth of a step.
     """
-    count = len(job.playing)
+    count = len(shared.playing)
     share = max(1, count // _SHARES)
     if thread == 0:
-        atomic_write(job.finished, 0)
-        atomic_write(job.claimed, 0)
+        atomic_write(shared.finished, 0)
+        atomic_write(shared.claimed, 0)
     polls = 0
     while True:
-        done = atomic_read(job.finished) == count if thread == 0 else polls == _PATIENCE
+        done = atomic_read(shared.finished) == count if thread == 0 else polls == _PATIENCE
         if done:
             break
         polls += 1
-        if atomic_read(job.claimed) < count:
-            first = fetch_and_add(job.claimed, share)
+        if atomic_read(shared.claimed) < count:
+            first = fetch_and_add(shared.claimed, share)
             for index in range(first, min(first + share, count)):
-                _step_one(cells, queues, scratch, episodes, job, index)
+                _step_one(networks, queues, scratch, episodes, shared, index)
             if first < count:
-                fetch_and_add(job.finished, min(share, count - first))
+                fetch_and_add(shared.finished, min(share, count - first))
             polls = 0
-    job.on_call[thread] = False
+    shared.on_call[thread] = False

@@ -13,7 +13,7 @@ import joblib
 from aloha_baselines.controller import Policy, own_env, public_view
 from aloha_baselines.controllers import adaptive, estimator, per_node, static
 from aloha_baselines.evaluation.protocol import check_task
-from aloha_baselines.evaluation.rollouts import Entrant, sample_network, setting_task
+from aloha_baselines.evaluation.rollouts import PolicySpec, sample_network, setting_task
 from aloha_env import checks
 from aloha_env.engines.nodes import NODE_TASK, NodeTask
 from aloha_env.tasks.setting import MAIN_TASK
@@ -30,8 +30,8 @@ class Baseline:
     settings: Any = None
     env_options: Mapping[str, Any] = field(default_factory=dict)
 
-    def entrant(self) -> Entrant:
-        return Entrant(functools.partial(_build, self), self.kind, self.env_options, repr(joblib.hash(self)))
+    def spec(self) -> PolicySpec:
+        return PolicySpec(functools.partial(_build, self), self.kind, self.env_options, repr(joblib.hash(self)))
 
 
 def _build(baseline: Baseline, env: Any) -> Policy:
@@ -135,8 +135,8 @@ def make_baseline(name: str, env: Any) -> Policy:
     """A tuned baseline for an environment: single, vector, `AlohaVecEnv`, `DummyVecEnv` or per-node."""
     env = own_env(env)
     found = baselines(env.task_id, _as_options(env.task))
-    entrant = pick(found, name, env.task_id).entrant()
-    return entrant.make(env if entrant.kind == "oracle" else public_view(env))
+    spec = pick(found, name, env.task_id).spec()
+    return spec.make(env if spec.kind == "oracle" else public_view(env))
 
 
 def _as_options(task: Any) -> dict[str, Any]:

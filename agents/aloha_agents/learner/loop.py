@@ -102,7 +102,7 @@ class Trainer(BaseCallback):
 
     def _validate(self) -> None:
         seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, _CURVE_EPISODES)
-        score = mean_score(self._plan.task, self._plan.options, self._policy().entrant(), seeds)
+        score = mean_score(self._plan.task, self._plan.options, self._policy().spec(), seeds)
         self._curve.append({"steps": self._model.num_timesteps, "score": score})
         self._model.logger.record("validation/score", score)
         self._model.logger.dump(self._model.num_timesteps)

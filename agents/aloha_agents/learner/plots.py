@@ -55,9 +55,9 @@ def _sending_prob(steps: Steps) -> np.ndarray:
 @styled()
 def _settings(policy: TrainedPolicy, options: Mapping[str, Any], seeds: list[int]) -> Figure:
     task_id = policy.about["task"]
-    played = {"learned": play_episodes(task_id, options, policy.entrant(), seeds)}
+    played = {"learned": play_episodes(task_id, options, policy.spec(), seeds)}
     for name, baseline in leading_oracle(baselines(task_id, options)).items():
-        played[name] = play_episodes(task_id, options, baseline.entrant(), seeds)
+        played[name] = play_episodes(task_id, options, baseline.spec(), seeds)
     traits = [key for key in ("snr_db", "num_nodes") if np.ptp(played["learned"][key][:, -1]) > 0] or ["slots"]
     figure = Figure(figsize=(3.9 * len(traits) + 1, 5.4))
     panels = figure.subplots(2, len(traits), squeeze=False, sharex="col", sharey="row")

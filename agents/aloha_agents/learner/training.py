@@ -14,7 +14,7 @@ from aloha_agents.evaluation import evaluate_trained
 from aloha_agents.learner import runs
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.workers import run_jobs
+from aloha_baselines.evaluation.workers import run_calls
 from aloha_env import checks
 
 
@@ -170,7 +170,7 @@ def train_seeds(
             calls.append((plans[folder], folder.absolute(), True, False, episodes, False))
         else:
             calls.append((plans[folder], episodes, storage.read_limited(checkpoint) if checkpoint.exists() else None))
-    finished = run_jobs(_execute if scheduler is None else _execute_remotely, calls, jobs, scheduler)
+    finished = run_calls(_execute if scheduler is None else _execute_remotely, calls, jobs, scheduler)
     for index, files in tqdm(finished, total=len(calls), unit="run", disable=not progress):
         if files is not None:
             _receive(pending[index], files)

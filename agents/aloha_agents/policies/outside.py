@@ -1,4 +1,4 @@
-"""From the ways in which a user can name a policy to entrants of the benchmark."""
+"""From the ways in which a user can name a policy to specs of the benchmark."""
 
 import functools
 import os
@@ -14,7 +14,7 @@ from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.controller import Policy
 from aloha_baselines.evaluation.digests import fingerprint, package_digest
 from aloha_baselines.evaluation.protocol import TASK_IDS
-from aloha_baselines.evaluation.rollouts import Entrant
+from aloha_baselines.evaluation.rollouts import PolicySpec
 from aloha_env import checks
 from aloha_env.tasks.setting import resolve_callable
 
@@ -53,16 +53,16 @@ def _fingerprint(policy: Any) -> str | None:
     return digest and digest + package_digest("aloha_agents")
 
 
-def object_entrant(policy: Any) -> Entrant:
-    """An entrant from a trained policy, any object with `predict`, or a factory."""
+def policy_spec(policy: Any) -> PolicySpec:
+    """A spec from a trained policy, any object with `predict`, or a factory."""
     if isinstance(policy, TrainedPolicy):
-        return policy.entrant()
+        return policy.spec()
     if hasattr(policy, "predict") and not isinstance(policy, type):
-        return Entrant(functools.partial(_same, policy), "user", fingerprint=_fingerprint(policy))
+        return PolicySpec(functools.partial(_same, policy), "user", fingerprint=_fingerprint(policy))
     if not callable(policy):
         raise ValueError(f"a policy must be a name, a path, a callable or have predict, got {checks.show(policy)}")
     kind = "oracle" if getattr(policy, "oracle", False) else "user"
-    return Entrant(functools.partial(_from_factory, policy), kind, fingerprint=_fingerprint(policy))
+    return PolicySpec(functools.partial(_from_factory, policy), kind, fingerprint=_fingerprint(policy))
 
 
 def open_policies(source: Any, trust_pickle: bool, known_names: list[str]) -> list[Any]:

@@ -14,7 +14,7 @@ from aloha_baselines import storage
 from aloha_baselines.controller import Controller, NodeView, PublicView, State
 from aloha_baselines.evaluation.digests import package_digest
 from aloha_baselines.evaluation.protocol import check_task
-from aloha_baselines.evaluation.rollouts import Entrant
+from aloha_baselines.evaluation.rollouts import PolicySpec
 from aloha_env import checks
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.observations import ObservationMap
@@ -102,7 +102,7 @@ class TrainedPolicy(FeatureController):
                 )
         return TrainedPolicy(self.view, self.about, self.arrays)
 
-    def entrant(self) -> Entrant:
+    def spec(self) -> PolicySpec:
         """This policy for an evaluation, which gives it the feedback that it was trained on."""
         view = self.view
         if isinstance(view, NodeView):
@@ -115,7 +115,7 @@ class TrainedPolicy(FeatureController):
             [describe_view(self.view), self.about["recipe"], package_digest("aloha_agents")]
         ).encode()
         weights = b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))
-        return Entrant(self.fitted_to, kind, needs, hashlib.sha256(content + weights).hexdigest())
+        return PolicySpec(self.fitted_to, kind, needs, hashlib.sha256(content + weights).hexdigest())
 
     def save(self, path: Path) -> None:
         storage.write_archive(path, "policy", {"view": describe_view(self.view), "about": self.about}, self.arrays)

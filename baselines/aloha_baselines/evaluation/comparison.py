@@ -11,8 +11,8 @@ import numpy as np
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.bounds import exceeds, reference_name
 from aloha_baselines.evaluation.digests import versions
-from aloha_baselines.evaluation.jobs import Cell, Summary, play_cells
-from aloha_baselines.evaluation.rollouts import Entrant, share_of
+from aloha_baselines.evaluation.jobs import Job, Summary, play_jobs
+from aloha_baselines.evaluation.rollouts import PolicySpec, share_of
 from aloha_baselines.evaluation.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
 
 # The kinds that a policy is compared with: baselines that know no more than an agent does.
@@ -21,11 +21,11 @@ RIVAL_KINDS = ("feedback", "fixed")
 
 @dataclass(frozen=True)
 class Contest:
-    """A task and the policies that play it. A name with several entrants stands for several training runs."""
+    """A task and the policies that play it. A name with several specs stands for several training runs."""
 
     task_id: str
     options: Mapping[str, Any]
-    policies: Mapping[str, Sequence[Entrant]]
+    policies: Mapping[str, Sequence[PolicySpec]]
 
 
 def describe_options(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,20 +40,20 @@ def describe_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _grid(contest: Contest, grid_episodes: int) -> list[dict[str, int]]:
-    return protocol.grid_cells(contest.task_id, contest.options) if grid_episodes else []
+    return protocol.grid_points(contest.task_id, contest.options) if grid_episodes else []
 
 
-def plan_cells(contests: Sequence[Contest], episodes: int, grid_episodes: int) -> list[Cell]:
-    """For each entrant in turn, its test cell and then its grid cell, if there is a grid."""
+def plan_jobs(contests: Sequence[Contest], episodes: int, grid_episodes: int) -> list[Job]:
+    """For each spec in turn, its test cell and then its grid cell, if there is a grid."""
     test_seeds, cells = protocol.episode_seeds(protocol.TEST_SEEDS, episodes), []
     for contest in contests:
         grid = _grid(contest, grid_episodes)
-        for name, entrants in contest.policies.items():
-            for entrant in entrants:
-                cells.append(Cell(contest.task_id, contest.options, name, entrant, test_seeds))
+        for name, specs in contest.policies.items():
+            for spec in specs:
+                cells.append(Job(contest.task_id, contest.options, name, spec, test_seeds))
                 if grid:
                     seeds = protocol.episode_seeds(protocol.GRID_SEEDS, grid_episodes * len(grid))
-                    cells.append(Cell(contest.task_id, contest.options, name, entrant, seeds, grid))
+                    cells.append(Job(contest.task_id, contest.options, name, spec, seeds, grid))
     return cells
 
 
@@ -67,14 +67,14 @@ def compare(
     progress: bool = False,
 ) -> dict[str, Any]:
     """Play every contest on the test seeds, and on its grid unless `grid_episodes` is 0."""
-    cells = plan_cells(contests, episodes, grid_episodes)
-    summaries = iter(play_cells(cells, store, jobs, scheduler, progress))
+    cells = plan_jobs(contests, episodes, grid_episodes)
+    summaries = iter(play_jobs(cells, store, jobs, scheduler, progress))
     rows = []
     for contest in contests:
         grid = _grid(contest, grid_episodes)
         played = {
-            name: [(next(summaries), next(summaries) if grid else None) for _ in entrants]
-            for name, entrants in contest.policies.items()
+            name: [(next(summaries), next(summaries) if grid else None) for _ in specs]
+            for name, specs in contest.policies.items()
         }
         rows += _rows(contest, played, grid)
     enough = episodes >= protocol.TEST_EPISODES and not 0 < grid_episodes < protocol.GRID_EPISODES
@@ -101,7 +101,7 @@ def _rows(
     }
     if not any(test["reference"].any() for test in tests.values()):
         warnings.warn(f"no packet arrived on {contest.task_id}, so its scores of 0 mean nothing", stacklevel=2)
-    rivals = [name for name, entrants in contest.policies.items() if entrants[0].kind in RIVAL_KINDS]
+    rivals = [name for name, specs in contest.policies.items() if specs[0].kind in RIVAL_KINDS]
     rival = max(rivals, key=lambda name: tests[name]["score"].mean(), default=None)
     rows = []
     for name, test in tests.items():

@@ -13,8 +13,8 @@ from tqdm import tqdm
 from aloha_baselines import storage
 from aloha_baselines.evaluation.bounds import strict_bound
 from aloha_baselines.evaluation.digests import fingerprint, package_digest, versions
-from aloha_baselines.evaluation.rollouts import Entrant, play_episodes, setting_task, summarise
-from aloha_baselines.evaluation.workers import run_jobs
+from aloha_baselines.evaluation.rollouts import PolicySpec, play_episodes, setting_task, summarise
+from aloha_baselines.evaluation.workers import run_calls
 from aloha_env import Network, Timeline
 from aloha_env.engines.nodes import NODE_TASK
 from aloha_env.tasks.scenarios import Scenario
@@ -24,13 +24,13 @@ Summary = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Cell:
+class Job:
     """One policy on one set of episodes: the task's own, or an equal share for each of the `grid`'s pins."""
 
     task_id: str
     options: Mapping[str, Any]
     name: str
-    entrant: Entrant
+    spec: PolicySpec
     seeds: list[int]
     grid: Sequence[Mapping[str, int]] = ()
 
@@ -38,11 +38,11 @@ class Cell:
         """A digest of all that the result depends on, or None if the policy cannot be told from its edits."""
         custom = {"scenario", "reward"} & self.options.keys() if self.task_id != NODE_TASK else set()
         digests = {name: fingerprint(resolve_callable(name, self.options[name])) for name in sorted(custom)}
-        if None in (self.entrant.fingerprint, *digests.values()):
+        if None in (self.spec.fingerprint, *digests.values()):
             return None
         parts = {**self.options, **digests}
         code = package_digest("aloha_env"), package_digest("aloha_baselines"), versions()
-        policy = self.name, self.entrant.kind, self.entrant.fingerprint, dict(self.entrant.env_options)
+        policy = self.name, self.spec.kind, self.spec.fingerprint, dict(self.spec.env_options)
         text = storage.to_json([code, self.task_id, sorted(parts.items()), policy, self.seeds, self.grid])
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -58,25 +58,23 @@ class _GridScenario:
         return self._scenarios[(self._drawn - 1) // self._episodes_each](rng)
 
 
-def _grid_options(cell: Cell) -> dict[str, Any]:
-    scenarios = [setting_task(cell.task_id, {**cell.options, **pins}).scenario for pins in cell.grid]
-    kept = {name: value for name, value in cell.options.items() if not hasattr(scenarios[0], name)}
-    return kept | {"scenario": _GridScenario(scenarios, len(cell.seeds) // len(cell.grid))}
+def _grid_options(job: Job) -> dict[str, Any]:
+    scenarios = [setting_task(job.task_id, {**job.options, **pins}).scenario for pins in job.grid]
+    kept = {name: value for name, value in job.options.items() if not hasattr(scenarios[0], name)}
+    return kept | {"scenario": _GridScenario(scenarios, len(job.seeds) // len(job.grid))}
 
 
-def play_cell(cell: Cell) -> Summary:
+def play_job(job: Job) -> Summary:
     try:
         # One thread, so that results do not depend on a worker's settings.
         with threadpool_limits(1):
-            steps = play_episodes(
-                cell.task_id, _grid_options(cell) if cell.grid else cell.options, cell.entrant, cell.seeds
-            )
+            steps = play_episodes(job.task_id, _grid_options(job) if job.grid else job.options, job.spec, job.seeds)
     except Exception as error:  # A user's policy may raise anything, and a worker's traceback does not name it.
         cause = error if isinstance(error, ValueError) else repr(error)
-        raise ValueError(f"the policy {cell.name!r} failed on {cell.task_id}: {cause}") from error
+        raise ValueError(f"the policy {job.name!r} failed on {job.task_id}: {cause}") from error
     summary = summarise(steps)
-    options = {**cell.entrant.env_options, **cell.options}
-    if not cell.grid and (bound := strict_bound(cell.task_id, options, steps, cell.seeds)):
+    options = {**job.spec.env_options, **job.options}
+    if not job.grid and (bound := strict_bound(job.task_id, options, steps, job.seeds)):
         summary |= {"bound_name": np.array(bound[0]), "bound": bound[1]}
     return summary
 
@@ -84,24 +82,22 @@ def play_cell(cell: Cell) -> Summary:
 def _stored(path: Path | None) -> Summary | None:
     try:
         return storage.read_archive(path, "cell")[1] if path else None
-    except (FileNotFoundError, ValueError):  # A cell can always be played again.
+    except (FileNotFoundError, ValueError):  # A job can always be played again.
         return None
 
 
-def play_cells(
-    cells: Sequence[Cell], store: Path | None, jobs: int | None, scheduler: str | None, progress: bool
+def play_jobs(
+    jobs: Sequence[Job], store: Path | None, processes: int | None, scheduler: str | None, progress: bool
 ) -> list[Summary]:
-    """Every cell's summary. Only this process touches `store`, so workers need no shared disk."""
-    paths = [store / f"{key}.npz" if store and (key := cell.key()) else None for cell in cells]
+    """Every job's summary. Only this process touches `store`, so workers need no shared disk."""
+    paths = [store / f"{key}.npz" if store and (key := job.key()) else None for job in jobs]
     done = {index: summary for index, path in enumerate(paths) if (summary := _stored(path)) is not None}
-    pending = [index for index in range(len(cells)) if index not in done]
-    with tqdm(total=len(cells), initial=len(done), unit="cell", disable=not progress) as bar:
-        for number, summary in run_jobs(play_cell, [(cells[index],) for index in pending], jobs, scheduler):
+    pending = [index for index in range(len(jobs)) if index not in done]
+    with tqdm(total=len(jobs), initial=len(done), unit="job", disable=not progress) as bar:
+        for number, summary in run_calls(play_job, [(jobs[index],) for index in pending], processes, scheduler):
             index = pending[number]
             done[index] = summary
             if path := paths[index]:
-                storage.write_archive(
-                    path, "cell", {"task": cells[index].task_id, "policy": cells[index].name}, summary
-                )
+                storage.write_archive(path, "cell", {"task": jobs[index].task_id, "policy": jobs[index].name}, summary)
             bar.update()
-    return [done[index] for index in range(len(cells))]
+    return [done[index] for index in range(len(jobs))]

@@ -47,7 +47,7 @@ def episode_seeds(first: int, episodes: int) -> list[int]:
     return list(range(first, first + checks.whole_number("episodes", episodes, 2, MAX_EPISODES)))
 
 
-def grid_cells(task_id: str, options: Mapping[str, Any]) -> list[dict[str, int]]:
+def grid_points(task_id: str, options: Mapping[str, Any]) -> list[dict[str, int]]:
     """The pins of each grid cell; none if the options choose other networks than the task's."""
     if task_id not in GRIDS or {"scenario", "num_nodes", "snr_db", "num_nodes_range", "snr_db_range"} & set(options):
         return []

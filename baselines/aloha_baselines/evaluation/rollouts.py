@@ -23,7 +23,7 @@ Steps = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Entrant:
+class PolicySpec:
     """A recipe for a policy.
 
     Attributes:
@@ -61,13 +61,13 @@ def make_envs(task_id: str, options: Mapping[str, Any], count: int) -> AlohaVect
     return AlohaVectorEnv(count, task_id, **options)
 
 
-def play_episodes(task_id: str, options: Mapping[str, Any], entrant: Entrant, seeds: Sequence[int]) -> Steps:
+def play_episodes(task_id: str, options: Mapping[str, Any], spec: PolicySpec, seeds: Sequence[int]) -> Steps:
     """One episode for each seed. The networks depend on the seeds alone, so every policy meets the same."""
     batches = []
     for start in range(0, len(seeds), _BATCH):
         batch = seeds[start : start + _BATCH]
-        envs = make_envs(task_id, {**entrant.env_options, **options}, len(batch))
-        policy = entrant.make(envs if entrant.kind == "oracle" else public_view(envs))
+        envs = make_envs(task_id, {**spec.env_options, **options}, len(batch))
+        policy = spec.make(envs if spec.kind == "oracle" else public_view(envs))
         if hasattr(policy, "set_random_seed"):
             policy.set_random_seed(batch[0] + 10**9)  # Apart from the episodes' own seeds.
         play = _play_nodes if isinstance(envs, NodeEngine) else _play_settings
@@ -155,5 +155,5 @@ def summarise(steps: Steps) -> dict[str, np.ndarray]:
     return summary
 
 
-def mean_score(task_id: str, options: Mapping[str, Any], entrant: Entrant, seeds: Sequence[int]) -> float:
-    return float(summarise(play_episodes(task_id, options, entrant, seeds))["score"].mean())
+def mean_score(task_id: str, options: Mapping[str, Any], spec: PolicySpec, seeds: Sequence[int]) -> float:
+    return float(summarise(play_episodes(task_id, options, spec, seeds))["score"].mean())

@@ -35,7 +35,7 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
         yield
 
 
-def run_jobs(
+def run_calls(
     function: Callable[..., Result], calls: Sequence[Sequence[Any]], jobs: int | None, scheduler: str | None = None
 ) -> Iterator[tuple[int, Result]]:
     """Yield (index of the call, its result) as each finishes. `jobs=None` uses every core."""

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from tqdm import tqdm
 
 from aloha_baselines import storage
-from aloha_baselines.evaluation.workers import run_jobs
+from aloha_baselines.evaluation.workers import run_calls
 from aloha_baselines.figures import beyond, paper
 from aloha_baselines.figures.parts import Marker, Panel
 from aloha_baselines.reporting.style import COLOURS, MARKERS, as_bytes, styled
@@ -116,7 +116,7 @@ def draw_figures(
         for name, panels in waiting.items()
     }
     settings = list(dict.fromkeys(setting for needed in needs.values() for setting in needed))
-    finished = run_jobs(_simulate, [(setting, slots, seed) for setting in settings], jobs)
+    finished = run_calls(_simulate, [(setting, slots, seed) for setting in settings], jobs)
     runs = {}
     for index, run in tqdm(finished, total=len(settings), unit="run", disable=not progress):
         runs[settings[index]] = run

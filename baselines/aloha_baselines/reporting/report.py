@@ -30,7 +30,7 @@ def _section(task: str, rows: list[Row], results: Row) -> dict:
         "task": task,
         "reference": reference,
         "options": results["options"][task],
-        "table": tables.cells(rows),
+        "table": tables.text_rows(rows),
         "kinds": [row["kind"] for row in rows],
         "flagged": [row for row in rows if tables.exceeds_bound(row)],
         "pictures": {caption: _inline(figure) for caption, figure in pictures.items()},

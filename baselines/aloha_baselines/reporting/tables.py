@@ -80,7 +80,7 @@ def by_task(results: Row) -> dict[str, list[Row]]:
     return tasks
 
 
-def cells(rows: Sequence[Row], headings: Sequence[str] = tuple(COLUMNS)) -> list[list[str]]:
+def text_rows(rows: Sequence[Row], headings: Sequence[str] = tuple(COLUMNS)) -> list[list[str]]:
     """The heading line and one line for each row, without the columns that say nothing for this task."""
     columns = [[heading, *map(COLUMNS[heading], rows)] for heading in headings]
     columns = [column for column in columns if column[0] == "policy" or set(column[1:]) != {"-"}]
@@ -109,7 +109,7 @@ def align(lines: Sequence[Sequence[str]]) -> str:
 
 def as_text(results: Row, headings: Sequence[str] = BRIEF) -> str:
     return "\n\n".join(
-        f"{task_title(results, task)}\n{align(cells(rows, headings))}" for task, rows in by_task(results).items()
+        f"{task_title(results, task)}\n{align(text_rows(rows, headings))}" for task, rows in by_task(results).items()
     )
 
 
@@ -120,7 +120,7 @@ def _markdown(text: str) -> str:
 def as_markdown(results: Row) -> str:
     parts = []
     for task, rows in by_task(results).items():
-        heading, *lines = cells(rows)
+        heading, *lines = text_rows(rows)
         for line in lines:
             line[0] = _markdown(line[0])
         table = [heading, ["---"] * len(heading), *lines]
@@ -138,7 +138,7 @@ def _latex(text: str) -> str:
 def as_latex(results: Row) -> str:
     parts = [f"% Needs booktabs and graphicx. {protocol_line(results)}"]
     for task, rows in by_task(results).items():
-        heading, *lines = [" & ".join(map(_latex, line)) + r" \\" for line in cells(rows)]
+        heading, *lines = [" & ".join(map(_latex, line)) + r" \\" for line in text_rows(rows)]
         parts += [
             r"\begin{table*}",
             rf"\caption{{{_latex(f'{task_title(results, task)}. {protocol_line(results)} {NOTES}')}}}",

@@ -15,7 +15,7 @@ from aloha_baselines.catalogue import baselines
 from aloha_baselines.controller import public_view
 from aloha_baselines.controllers.inference import fit_step, make_step
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.rollouts import Entrant, play_episodes, summarise
+from aloha_baselines.evaluation.rollouts import PolicySpec, play_episodes, summarise
 from aloha_env import Timeline, theory
 
 MAIN, NODES = "SlottedAloha-v0", "SlottedAlohaNodes-v0"
@@ -23,7 +23,7 @@ SEEDS = protocol.episode_seeds(protocol.VALIDATION_SEEDS, 24)
 
 
 def play(task, name, **options):
-    return play_episodes(task, options, baselines(task, options)[name].entrant(), SEEDS)
+    return play_episodes(task, options, baselines(task, options)[name].spec(), SEEDS)
 
 
 def scores(task, name, **options):
@@ -46,7 +46,7 @@ def test_only_oracles_are_shown_the_network():
     given = {}
     for kind in ("oracle", "feedback", "user"):
         make = lambda env, kind=kind: given.setdefault(kind, env) and make_baseline("random", gymnasium.make(MAIN))  # noqa: E731
-        play_episodes(MAIN, {"num_nodes": 77, "max_episode_steps": 1}, Entrant(make, kind), SEEDS)
+        play_episodes(MAIN, {"num_nodes": 77, "max_episode_steps": 1}, PolicySpec(make, kind), SEEDS)
     assert given["oracle"].networks[0].num_nodes == 77
     assert given["feedback"] == given["user"] == public_view(gymnasium.make(MAIN).unwrapped)
     for task in protocol.TASK_IDS:

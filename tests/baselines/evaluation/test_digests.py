@@ -12,12 +12,12 @@ from aloha_baselines.evaluation import digests
 class Planned(Exception): pass
 def keys(policy):
     def stop(self): raise Planned(real(self))
-    jobs.Cell.key = stop
+    jobs.Job.key = stop
     digests.package_digest.cache_clear()
     try: aloha_agents.benchmark("SlottedAlohaPaper-v0", [policy], out="out")
     except Planned as planned: return planned.args[0]
 
-real = jobs.Cell.key
+real = jobs.Job.key
 reach = {"fixed": ["env", "baselines"], "shipped": ["agents"], "mine:factory": ["agents"]}
 for policy, packages in reach.items():
     files = [file for package in packages for file in pathlib.Path("aloha_" + package).rglob("*.*")]
