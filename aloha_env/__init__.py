@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from aloha_env import theory
 from aloha_env.network import Burst, Network, Timeline
 from aloha_env.simulation import SimulationResult, TrafficResult, simulate
-from aloha_env.tasks.setting import register_tasks
+from aloha_env.tasks.builtin import register_builtin_tasks
+from aloha_env.tasks.registry import NODE_TASK, register_task
 
 if TYPE_CHECKING:
     from aloha_env.parallel import AlohaParallelEnv
@@ -21,15 +22,16 @@ __all__ = [
     "Timeline",
     "TrafficResult",
     "parallel_env",
+    "register_task",
     "simulate",
     "theory",
 ]
 
-register_tasks()
+register_builtin_tasks()
 
 
-def parallel_env(**options: Any) -> "AlohaParallelEnv":
+def parallel_env(task: str = NODE_TASK, **options: Any) -> "AlohaParallelEnv":
     """A PettingZoo ParallelEnv in which each node decides, in each slot, whether to send."""
     from aloha_env.parallel import AlohaParallelEnv  # Only this environment needs PettingZoo.
 
-    return AlohaParallelEnv(**options)
+    return AlohaParallelEnv(task=task, **options)

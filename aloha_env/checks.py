@@ -17,6 +17,7 @@ MAX_BYTES = 8 * 2**30
 SNR_DB_RANGE = (-100.0, 150.0)
 THRESHOLD_RANGE = (1e-15, 1e15)
 LEAST_TRANSMIT_PROB = 1e-15
+FAIRNESS_WINDOW = 1000
 
 
 def _is_real(value: Any) -> bool:

@@ -8,8 +8,8 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from aloha_env import checks
-from aloha_env.task_access import TaskAccess, check_reset_options
-from aloha_env.tasks.setting import MAIN_TASK
+from aloha_env.task_access import TaskAccess
+from aloha_env.tasks import MAIN_TASK
 from aloha_env.vector import AlohaVectorEnv
 
 __all__ = ["AlohaVecEnv"]
@@ -45,23 +45,27 @@ class AlohaVecEnv(TaskAccess, FrozenVecEnv):
     """
 
     def __init__(self, task_id: str = MAIN_TASK, num_envs: int = 1, **options: Any) -> None:
-        self._envs = AlohaVectorEnv(
-            num_envs, task_id.removeprefix("aloha_env:"), autoreset_mode=AutoresetMode.DISABLED, **options
-        )
+        self._envs = AlohaVectorEnv(num_envs, task_id, autoreset_mode=AutoresetMode.DISABLED, **options)
         self._engine = self._envs._engine
+        if self.task.agent_shape:
+            raise ValueError(f"{self.task_id} has many agents: make it with aloha_env.parallel_env(task=...)")
         super().__init__(self._envs.num_envs, self._envs.single_observation_space, self._envs.single_action_space)
 
     def reset(self) -> np.ndarray:
-        for options in self._options:
-            check_reset_options(options)
-        observations, info = self._envs.reset(seed=self._seeds)
+        if any(self._options):
+            for index, pins in enumerate(self._options):
+                self._envs._start([index], self._seeds, pins)
+        else:
+            self._envs._start(range(self.num_envs), self._seeds)
         self._reset_seeds()
-        self.reset_infos = _split(info)
+        self._reset_options()
+        report = self._engine.report()
+        observations, self.reset_infos = report.observations, _split(report.info())
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, ended, info = self._envs.step(self._actions)
-        infos = _split(info | {"TimeLimit.truncated": ended})
+        observations, rewards, terminated, truncated, info = self._envs.step(self._actions)
+        ended, infos = terminated | truncated, _split(info | {"TimeLimit.truncated": truncated & ~terminated})
         if ended.any():
             last = observations
             observations, info = self._envs.reset(options={"reset_mask": ended})

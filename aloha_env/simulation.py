@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engines.batch import FAIRNESS_WINDOW, Batch
+from aloha_env.engines.batch import Batch
 from aloha_env.kernel import state
 from aloha_env.kernel.queues import DELAY_BINS, delay_quantile
 from aloha_env.kernel.run import play_setting
@@ -87,7 +87,7 @@ def simulate(
     seed: int | None = None,
     *,
     warmup_slots: int = 0,
-    fairness_window: int = FAIRNESS_WINDOW,
+    fairness_window: int = checks.FAIRNESS_WINDOW,
     progress: Callable[[int], object] | None = None,
 ) -> SimulationResult:
     """Sample the slot process, starting with every node in phase 0 and empty queues.

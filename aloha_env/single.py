@@ -8,49 +8,45 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.engines.rendering import RENDER_MODES, Viewer
-from aloha_env.engines.setting import Engine
-from aloha_env.task_access import TaskAccess, check_reset_options
-from aloha_env.tasks.setting import MAIN_TASK, make_task
+from aloha_env.task_access import TaskAccess
+from aloha_env.tasks import MAIN_TASK, make_task
 
 
 class AlohaEnv(TaskAccess, gymnasium.Env[np.ndarray, ArrayLike]):
-    """One network, whose threshold and transmission probabilities an agent sets at each step.
-
-    It never terminates: `gymnasium.make` adds the time limit. The options are in docs/environments.md.
-    """
+    """One environment of a task with one agent. `gymnasium.make` adds the time limit."""
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, task_id: str = MAIN_TASK, render_mode: str | None = None, **options: Any) -> None:
         task = make_task(task_id, options)
+        if task.agent_shape:
+            raise ValueError(f"{task.task_id} has many agents: make it with aloha_env.parallel_env(task=...)")
+        for name in sorted({"max_episode_steps", "num_threads"} & options.keys()):
+            raise ValueError(f"{name} is no option of a bare environment: see gymnasium.make and make_vec")
         self.render_mode = checks.choice("render_mode", render_mode, (None, *RENDER_MODES))
-        self._viewer = Viewer(render_mode, task.slots_per_step) if render_mode else None
-        self._engine = Engine(task, 1, trace_shape=self._viewer.trace_shape if self._viewer else (0, 0))
-        self.action_space = task.actions.space()
-        self.observation_space = task.observations.space()
-        self._action_shape = (task.actions.size,)
+        self._engine = task.engine(1)
+        self._viewer = Viewer(render_mode, self._engine) if render_mode else None
+        self.action_space, self.observation_space = task.view.action_space, task.view.observation_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        check_reset_options(options)
+        """Start an episode. `options` pin its network, as in {"num_nodes": 20, "snr_db": 5}."""
         super().reset(seed=checks.seed(seed))
-        self._engine.reset([0], [self.np_random])
+        self._engine.reset([0], [self.np_random], options)
         report = self._engine.report()
-        info = self._engine.info_of(report, 0)
-        self._show(info)
+        info = report.info_of(0)
+        if self._viewer is not None:
+            self._viewer.record(info)
         return report.observations[0], info
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         engine = self._engine
-        report = engine.step(engine.task.actions.check(action, self._action_shape))
-        info = engine.info_of(report, 0)
-        self._show(info)
-        return report.observations[0], engine.reward(info), False, False, info
-
-    def _show(self, info: dict[str, Any]) -> None:
+        report = engine.step(engine.checked_actions(action, ()))
+        info = report.info_of(0)
         if self._viewer is not None:
-            self._viewer.record(int(self._engine.steps[0]), self._engine.batch.networks.trace[0], info)
+            self._viewer.record(info)
+        return report.observations[0], engine.reward(info), engine.terminated.item(0), False, info
 
     def render(self) -> Any:
         if self._viewer is None:

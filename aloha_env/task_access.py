@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env import checks
-from aloha_env.engines.setting import Engine
+from aloha_env.engines.engine import Engine
 from aloha_env.network import Network
 from aloha_env.tasks.observations import Feedback
-from aloha_env.tasks.setting import Task
 
 
 class TaskAccess:
@@ -20,7 +18,7 @@ class TaskAccess:
         return self.task.task_id
 
     @property
-    def task(self) -> Task:
+    def task(self) -> Any:
         return self._engine.task
 
     @property
@@ -41,7 +39,3 @@ class TaskAccess:
     def decode_observation(self, observation: ArrayLike) -> Feedback:
         """The counts and linear powers in an observation, or in a batch of them."""
         return self.task.observations.decode(observation)
-
-
-def check_reset_options(options: dict[str, Any] | None, allowed: tuple[str, ...] = ()) -> None:
-    checks.known_names("reset option", options or {}, allowed)

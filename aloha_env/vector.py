@@ -1,6 +1,7 @@
 """The native Gymnasium vector environment."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,22 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engines.setting import Engine, Report
-from aloha_env.task_access import TaskAccess, check_reset_options
-from aloha_env.tasks.setting import EPISODE_STEPS, MAIN_TASK, make_task
+from aloha_env.engines.engine import Report
+from aloha_env.task_access import TaskAccess
+from aloha_env.tasks import MAIN_TASK, Task, make_task
+from aloha_env.tasks.task import Pins
+
+_TASKS_OWN: Any = object()
 
 
 class AlohaVectorEnv(TaskAccess, VectorEnv):
     """Many environments in one compiled call, with the results of `SyncVectorEnv`.
 
+    With many agents, observations, actions and rewards have an axis of agents after that of the environments, and
+    info["present"] marks the agents that act next.
+
     Args:
+        max_episode_steps: the task's own if left out. None or -1 means no limit.
         autoreset_mode: any of Gymnasium's three.
         num_threads: threads that share a step. Results do not depend on it.
     """
@@ -28,10 +36,10 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        task_id: str = MAIN_TASK,
-        max_episode_steps: int | None = EPISODE_STEPS,
+        task_id: str | Task = MAIN_TASK,
+        max_episode_steps: int | None = _TASKS_OWN,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        num_threads: int = 1,
+        num_threads: int = _TASKS_OWN,
         render_mode: None = None,
         **options: Any,
     ) -> None:
@@ -41,13 +49,14 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
             checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        # Gymnasium's -1 stands for no time limit.
-        limit = checks.MAX_SLOTS if max_episode_steps in (None, -1) else max_episode_steps
-        self.max_episode_steps = checks.whole_number("max_episode_steps", limit, 1, checks.MAX_SLOTS)
-        self._engine = Engine(make_task(task_id, options), num_envs, num_threads)
-        self.num_envs = self._engine.count
-        self.single_action_space = self.task.actions.space()
-        self.single_observation_space = self.task.observations.space()
+        named = {"max_episode_steps": max_episode_steps, "num_threads": num_threads}
+        task = make_task(task_id, options | {name: value for name, value in named.items() if value is not _TASKS_OWN})
+        self._engine = task.engine(num_envs)
+        self.num_envs, self.max_episode_steps = self._engine.count, task.max_episode_steps
+        self.single_action_space, self.single_observation_space = (
+            functools.reduce(batch_space, task.agent_shape, space)
+            for space in (task.view.action_space, task.view.observation_space)
+        )
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._rngs: dict[int, np.random.Generator] = {}
@@ -56,20 +65,26 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Environment i gets the seed `seed + i`, or `seed[i]`. options["reset_mask"] resets only some."""
-        check_reset_options(options, ("reset_mask",))
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        """Environment i gets the seed `seed + i`, or `seed[i]`.
+
+        options["reset_mask"] resets only some. Other options pin the networks of the episodes that start now.
+        """
+        pins = dict(options or {})
+        mask = np.asarray(pins.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {checks.show(mask)}")
-        seeds = self._seeds(seed)
-        indices = np.flatnonzero(mask).tolist()
+        self._start(np.flatnonzero(mask).tolist(), self._seeds(seed), pins)
+        report = self._engine.report()
+        return report.observations, _with_masks(report.info(), mask)
+
+    def _start(self, indices: Iterable[int], seeds: Sequence[int | None], pins: Pins | None = None) -> None:
+        """Begin episodes in some environments without reporting. `seeds` has an entry for every environment."""
+        indices = list(indices)
         for index in indices:
             if seeds[index] is not None or index not in self._rngs:
                 self._rngs[index] = np_random(seeds[index])[0]
-        self._engine.reset(indices, self._rngs)
-        self._ended[mask] = False
-        report = self._engine.report()
-        return report.observations, _with_masks(self._engine.info(report), mask)
+        self._engine.reset(indices, self._rngs, pins)
+        self._ended[indices] = False
 
     def _seeds(self, seed: Any) -> list[int | None]:
         if not isinstance(seed, Sequence | np.ndarray):
@@ -81,7 +96,7 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
 
     def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         engine = self._engine
-        checked = self.task.actions.check(actions, (self.num_envs, self.task.actions.size))
+        checked = engine.checked_actions(actions, (self.num_envs,))
         playing = None
         if np.count_nonzero(self._ended):
             if self.autoreset_mode is AutoresetMode.DISABLED:
@@ -89,15 +104,16 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
             engine.reset(np.flatnonzero(self._ended).tolist(), self._rngs)
             playing = ~self._ended
         report = engine.step(checked, playing)
-        info: dict[str, Any] = engine.info(report)
+        info: dict[str, Any] = report.info()
         rewards = engine.rewards(report, info, playing)
-        truncations = engine.steps >= self.max_episode_steps
+        terminations, truncations = engine.terminated.copy(), engine.steps >= self.max_episode_steps
+        ended = terminations | truncations
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
-            self._ended = truncations.copy()
-        elif truncations.any():
-            observations, info = self._reset_at_once(report, info, truncations)
-            return observations, rewards, np.zeros(self.num_envs, bool), truncations, info
-        return report.observations, rewards, np.zeros(self.num_envs, bool), truncations, _with_masks(info)
+            self._ended = ended
+        elif ended.any():
+            observations, info = self._reset_at_once(report, info, ended)
+            return observations, rewards, terminations, truncations, info
+        return report.observations, rewards, terminations, truncations, _with_masks(info)
 
     def _reset_at_once(
         self, last: Report, last_info: dict[str, Any], ended: np.ndarray
@@ -109,13 +125,13 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
         report = self._engine.report()
         final = {"final_obs": final_observations, "final_info": _with_masks(last_info, ended)}
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
-        return report.observations, _with_masks(self._engine.info(report)) | final | masks
+        return report.observations, _with_masks(report.info()) | final | masks
 
 
 def _with_masks(info: dict[str, np.ndarray], present: np.ndarray | None = None) -> dict[str, Any]:
     """Add Gymnasium's `_key` masks, and zero the entries that are not `present`."""
     if present is None:
-        mask = np.ones(len(info["sum_rate"]), bool)
+        mask = np.ones(len(info["optimal_sum_rate"]), bool)
     else:
         mask = present.copy()
         for values in info.values():

@@ -10,15 +10,14 @@ from pathlib import Path
 
 import aloha_agents
 from aloha_agents.learner import runs
-from aloha_agents.learner.recipes import RECIPES, default_recipe, make_recipe
+from aloha_agents.learner.recipes import default_recipe, recipes_of
 from aloha_agents.policies.loading import SHIPPED
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.rollouts import play_episodes, summarise
 from aloha_baselines.reporting.tables import COLUMNS
-from aloha_env.tasks.setting import MAIN_TASK
+from aloha_env.tasks import ALL_TASKS, MAIN_TASK
 
 VALIDATION_EPISODES = 1024
-LEAST_FAIRNESS = {"SlottedAlohaFair-v0": 0.5, "SlottedAlohaNodes-v0": 0.8}
 # Where the last tenth of a percent decides against the estimator, one longer run competes too.
 LONG_RUNS = {
     MAIN_TASK: {"steps": 1e7, "num_envs": 256, "batch_size": 3200, "final_noise": 0.1, "memory": [0.6, 0.93]},
@@ -29,16 +28,17 @@ LONG_RUNS = {
 def merit(task_id: str, file: Path) -> tuple[bool, float]:
     """Whether a policy is fair enough for its task, and then its score, on validation seeds."""
     seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, VALIDATION_EPISODES)
-    summary = summarise(play_episodes(task_id, {}, aloha_agents.load(file).spec(), seeds))
-    return summary["fairness"].mean() >= LEAST_FAIRNESS.get(task_id, 0), summary["score"].mean()
+    summary = summarise(play_episodes(ALL_TASKS[task_id], aloha_agents.load(file).spec(), seeds))
+    return summary["fairness"].mean() >= ALL_TASKS[task_id].least_fairness, summary["score"].mean()
 
 
 def main(task_ids: list[str]) -> None:
     print("| task | recipe | steps | untrained | score [95%] | worst and best seed | fairness |\n" + "|---" * 7 + "|")
     for task_id in task_ids:
-        for recipe in RECIPES if task_id == MAIN_TASK else [default_recipe(task_id)]:
+        recipes = recipes_of(ALL_TASKS[task_id])
+        for recipe in recipes if task_id == MAIN_TASK else [default_recipe(ALL_TASKS[task_id])]:
             # Given in full, so that runs from an outdated recipe are refused.
-            settings = dataclasses.asdict(make_recipe(task_id, recipe, {}))
+            settings = dataclasses.asdict(recipes[recipe])
             folder = aloha_agents.train_seeds(
                 task_id, Path("runs", "shipping", task_id, recipe), recipe=recipe, resume=True, **settings
             )
@@ -59,4 +59,4 @@ def main(task_ids: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(protocol.TASK_IDS))
+    main(sys.argv[1:] or list(ALL_TASKS))

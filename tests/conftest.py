@@ -1,3 +1,4 @@
+import copy
 import os
 
 import pytest
@@ -42,3 +43,32 @@ def small_run(tmp_path_factory):
     from aloha_agents import train
 
     return train(out=tmp_path_factory.mktemp("runs") / "small", steps=6400, num_envs=32, episodes=8)
+
+
+@pytest.fixture
+def registries():
+    """Lets a test register tasks, baselines and recipes, and forgets them afterwards."""
+    import gymnasium
+
+    from aloha_agents.learner import recipes
+    from aloha_baselines import registry as baselines
+    from aloha_env.tasks import registry as tasks
+
+    tables = [tasks.TASKS, tasks.PARALLEL_TASKS, gymnasium.registry]
+    tables += [baselines._BASELINES, recipes._RECIPES, recipes._DEFAULTS]
+    before = [{key: copy.copy(value) for key, value in table.items()} for table in tables]
+    yield
+    for table, content in zip(tables, before, strict=True):
+        table.clear()
+        table.update(content)
+
+
+@pytest.fixture
+def dask_cluster():
+    """Starts a cluster on this machine: `with dask_cluster(workers, threads_each) as cluster`."""
+    from distributed import LocalCluster
+
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
+    return lambda workers, threads: LocalCluster(
+        n_workers=workers, threads_per_worker=threads, host="127.0.0.1", **quiet
+    )

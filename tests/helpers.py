@@ -1,4 +1,5 @@
 import csv
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -6,10 +7,10 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 
-from aloha_env.tasks import TASKS
+from aloha_env.tasks import ALL_TASKS, TASKS
 
 ROOT = Path(__file__).parents[1]
-ENV_IDS = list(TASKS)
+ENV_IDS, TASK_IDS = list(TASKS), list(ALL_TASKS)
 # Standard errors allowed. The suite makes some hundreds of comparisons, a few with 30 degrees of freedom.
 SIGMAS = 4.5
 
@@ -72,3 +73,9 @@ def drive(policy, env_id="SlottedAloha-v0", steps=20):
         observation = env.step(action)[0]
         actions.append(action.tolist())
     return actions
+
+
+def printed_scores(example):
+    """The lines "name: number" that a script in examples/ prints."""
+    output = python(ROOT / "examples" / f"{example}.py", env=os.environ | {"OMP_NUM_THREADS": "1"})
+    return {name: float(value) for name, value in (line.rsplit(": ", 1) for line in output.splitlines())}

@@ -11,13 +11,12 @@ import sysconfig
 import tomllib
 
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, TASK_IDS, python
 
 import aloha_env
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.learner.recipes import Recipe
-from aloha_baselines.evaluation.protocol import TASK_IDS
-from aloha_baselines.evaluation.rollouts import task_option_names
+from aloha_env.tasks import ALL_TASKS
 
 DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -68,7 +67,10 @@ def test_documents_hold_working_code_commands_and_links(document, tmp_path, monk
 def test_the_manual_covers_every_option_and_theory_function():
     pages = {path.name: path.read_text() for path in DOCUMENTS}
     assert [
-        name for task in TASK_IDS for name in task_option_names(task) if f"`{name}`" not in pages["environments.md"]
+        name
+        for task in TASK_IDS
+        for name in ALL_TASKS[task].option_names()
+        if f"`{name}`" not in pages["environments.md"]
     ] == []
     assert [name for name in Recipe.option_names() if f"`{name}`" not in pages["training.md"]] == []
     assert [name for name in aloha_env.theory.__all__ if name.islower() and f"`{name}`" not in pages["theory.md"]] == []

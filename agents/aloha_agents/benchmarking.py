@@ -1,30 +1,30 @@
 """The benchmark: which policies play which tasks, and where the results go."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from aloha_agents.evaluation import warn_if_redefined
 from aloha_agents.learner import runs
-from aloha_agents.policies.loading import load
+from aloha_agents.learner.plans import require_one_experiment, stored_task, with_stored_options
+from aloha_agents.policies.loading import shipped_agent
 from aloha_agents.policies.outside import open_policies, policy_spec
 from aloha_agents.policies.trained import TrainedPolicy
-from aloha_baselines import baseline_names, storage
-from aloha_baselines.catalogue import baselines, pick
-from aloha_baselines.controller import public_view
+from aloha_baselines import registry, storage
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.comparison import Contest, compare, plan_jobs
-from aloha_baselines.evaluation.rollouts import PolicySpec, make_envs, task_option_names
-from aloha_env import checks
-from aloha_env.tasks.setting import MAIN_TASK
+from aloha_baselines.evaluation.comparison import Comparison, Contest
+from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.registry import BASELINES, SHIPPED, Tuning
+from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, make_task
 
-SHIPPED, BASELINES = "shipped", "baselines"
-_OBSERVING = ("feedback", "broadcast", "see_fading")
+_EVERYTHING = (SHIPPED, BASELINES)
 
 
 def benchmark(
     tasks: str | Sequence[str] | None = None,
-    policies: Sequence[Any] | Mapping[str, Any] = (SHIPPED, BASELINES),
+    policies: Sequence[Any] | Mapping[str, Any] = _EVERYTHING,
     *,
     out: str | os.PathLike[str] | None = None,
     episodes: int = protocol.TEST_EPISODES,
@@ -32,6 +32,7 @@ def benchmark(
     jobs: int | None = None,
     scheduler: str | None = None,
     standard: bool = False,
+    tuned: Tuning | None = None,
     trust_pickle: bool = False,
     overwrite: bool = False,
     progress: bool = False,
@@ -40,51 +41,53 @@ def benchmark(
     """Compare policies on the protocol's test episodes, and return what benchmark.json holds.
 
     Args:
-        tasks: by default the tasks of the given runs; else SlottedAloha-v0 if a policy is the user's;
-            else all.
+        tasks: ids or "module:Id". By default the tasks of the given runs; else SlottedAloha-v0 if a policy is
+            the user's; else all.
         policies: a list, or a mapping from names for the tables. Each is "shipped", "baselines", a
             baseline's name, a run's folder, a folder of seeds, a list of runs, "module:callable", such a
             callable itself, or an object with `predict`.
-        out: a folder for the tables and the report, and for finished cells, which a repeated call reuses.
+        out: a folder for the tables and the report, and for finished jobs, which a repeated call reuses.
         grid_episodes: for each point of the n x SNR grid. 0 skips the grid.
         jobs: local processes; all cores by default.
         scheduler: the address of a Dask scheduler, to use instead.
         standard: ignore the task options that the given runs were trained with, which otherwise apply.
+        tuned: settings for the baselines of one task, from `aloha_baselines.tune`.
         overwrite: replace results in `out` that this benchmark would not repeat.
         options: task options, for every task.
     """
-    known = [SHIPPED, BASELINES, *dict.fromkeys(name for task in protocol.TASK_IDS for name in baseline_names(task))]
-    # Built-in names are looked up for each task. Everything else is opened once.
+    # A task's module may register baselines, so it is imported before their names are read.
+    named = None if tasks is None else list(map(make_task, [tasks] if isinstance(tasks, str) else tasks))
+    known = [SHIPPED, BASELINES, *registry.all_baseline_names()]
+    # Those names are looked up for each task. Everything else is opened once.
     opened = [
         (name, source if isinstance(source, str) and source in known else open_policies(source, trust_pickle, known))
         for name, source in _named(policies)
     ]
     given = [policy for _, source in opened if isinstance(source, list) for policy in source]
-    trained = [] if standard else [policy.about for policy in given if isinstance(policy, TrainedPolicy)]
-    contests = _contests({task: _options(task, trained, options) for task in _tasks(tasks, given)}, opened)
-    episodes = checks.whole_number("episodes", episodes, 2, protocol.MAX_EPISODES)
-    grid_episodes = checks.whole_number("grid_episodes", grid_episodes, 0, 1000)
+    trained = [policy for policy in given if isinstance(policy, TrainedPolicy)]
+    played = [_as_played(task, trained, standard, options) for task in _tasks(named, given, trained)]
+    tuned = None if tuned is None else registry.read_tuning(tuned)
+    registry.check_tuning_applies(tuned, played)
+    comparison = Comparison(_contests(played, opened, tuned, policies is _EVERYTHING), episodes, grid_episodes)
     if out is None:
-        return compare(contests, episodes, grid_episodes, None, jobs, scheduler, progress)
+        return comparison.play(None, jobs, scheduler, progress)
 
     from aloha_baselines.reporting.report import write_report
 
-    folder = Path(out)
+    folder, keys = Path(out), [job.key for job in comparison.jobs]
     with runs.claimed(folder):
-        keys, path = [cell.key() for cell in plan_jobs(contests, episodes, grid_episodes)], folder / "benchmark.json"
-        # Repeating a benchmark, or adding to it, loses nothing. Any other would.
-        if (
-            path.exists()
-            and not overwrite
-            and not set(storage.read_json(path, "results").get("cells", [None])) <= set(keys) - {None}
-        ):
-            raise FileExistsError(
-                f"{path} holds another benchmark: replace it with --overwrite, or choose another --out"
-            )
+        if not overwrite:
+            _refuse_to_lose_results(folder / "benchmark.json", keys)
         (folder / "cells").mkdir(exist_ok=True)
-        results = compare(contests, episodes, grid_episodes, folder / "cells", jobs, scheduler, progress)
+        results = comparison.play(folder / "cells", jobs, scheduler, progress)
         write_report(results | {"cells": keys}, folder)
     return results
+
+
+def _refuse_to_lose_results(path: Path, keys: list[str | None]) -> None:
+    """Repeating a benchmark, or adding to it, loses nothing. Any other would."""
+    if path.exists() and not set(storage.read_json(path, "results").get("cells", [None])) <= set(keys) - {None}:
+        raise FileExistsError(f"{path} holds another benchmark: replace it with --overwrite, or choose another --out")
 
 
 def _named(policies: Any) -> list[tuple[str, Any]]:
@@ -104,68 +107,74 @@ def _default_name(source: Any) -> str:
     return getattr(source, "__name__", type(source).__name__)
 
 
-def _tasks(tasks: str | Sequence[str] | None, policies: list[Any]) -> list[str]:
-    if tasks is None:
-        trained = [policy.about["task"] for policy in policies if isinstance(policy, TrainedPolicy)]
-        tasks = trained or ([MAIN_TASK] if policies else protocol.TASK_IDS)
-    return list(dict.fromkeys(map(protocol.check_task, [tasks] if isinstance(tasks, str) else tasks)))
+def _tasks(named: list[Task] | None, given: list[Any], trained: list[TrainedPolicy]) -> list[Task]:
+    if named is None:
+        own = [stored_task(policy.about) for policy in trained]
+        named = own or ([ALL_TASKS[MAIN_TASK]] if given else list(ALL_TASKS.values()))
+    return list({task.task_id: task for task in named}.values())
 
 
-def _options(task_id: str, trained: list[dict[str, Any]], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The given options, over those that all runs of this task were trained with."""
-    # What a policy observes is its own affair, and the others are not made to share it.
-    stored = [
-        {name: value for name, value in about["options"].items() if name not in _OBSERVING}
-        for about in trained
-        if about["task"] == task_id
-    ]
+def _as_played(task: Task, trained: list[TrainedPolicy], standard: bool, given: Mapping[str, Any]) -> Task:
+    """The task with the given options, over those that all of its runs were trained with."""
+    stored = []
+    for policy in trained:
+        warn_if_redefined(task, policy.about)
+        if policy.about["task"] == task.task_id and not standard:
+            own = policy.view.policy_options  # The others are not made to share these.
+            stored.append({name: value for name, value in policy.about["options"].items() if name not in own})
     if any(options != stored[0] for options in stored):
-        raise ValueError(f"the runs of {task_id} were trained with different task options: give --standard")
-    return runs.stored_options(task_id, stored[0] if stored else {}, given)
+        raise ValueError(f"the runs of {task.task_id} were trained with different task options: give --standard")
+    task = with_stored_options(task, stored[0] if stored else {}, given)
+    task.engine(1)
+    return task
 
 
-def _contests(options: Mapping[str, Mapping[str, Any]], opened: list[tuple[str, Any]]) -> list[Contest]:
-    """A policy plays the tasks that it suits, which must be at least one."""
-    lineups: dict[str, dict[str, list[PolicySpec]]] = {task_id: {} for task_id in options}
-    for task_id in options:
-        make_envs(task_id, options[task_id], 1)
+def _contests(
+    tasks: list[Task], opened: list[tuple[str, Any]], tuned: Tuning | None, by_default: bool
+) -> list[Contest]:
+    """A policy plays the tasks that it suits. One that the user named must suit at least one."""
+    lineups: list[dict[str, list[PolicySpec]]] = [{} for _ in tasks]
     for name, source in opened:
         _check_pooling(name, source)
         refusals = []
-        for task_id, lineup in lineups.items():
+        for task, lineup in zip(tasks, lineups, strict=True):
             try:
-                entries = _entries(name, source, task_id, options[task_id])
+                entries = _entries(name, source, task, tuned)
             except ValueError as refusal:
-                refusals.append(f"on {task_id}, {refusal}")
+                refusals.append(f"on {task.task_id}, {refusal}")
                 continue
             for label, specs in entries.items():
-                digests = [spec.fingerprint for spec in specs]
-                if label in lineup and (None in digests or digests != [old.fingerprint for old in lineup[label]]):
+                if label in lineup and not _same_policies(specs, lineup[label]):
                     raise ValueError(f"two policies are called {label!r}: give them different names")
                 lineup[label] = specs
-        if len(refusals) == len(lineups):
-            raise ValueError(f"the policy {name!r} suits none of the tasks: {''.join(refusals[:1]) or 'none given'}")
-    return [Contest(task_id, options[task_id], lineup) for task_id, lineup in lineups.items() if lineup]
+        if len(refusals) == len(tasks):
+            problem = f"the policy {name!r} suits none of the tasks: {''.join(refusals[:1]) or 'none given'}"
+            if not (by_default and name == SHIPPED):
+                raise ValueError(problem)
+            warnings.warn(problem, stacklevel=3)
+    return [Contest(task, lineup) for task, lineup in zip(tasks, lineups, strict=True) if lineup]
+
+
+def _same_policies(specs: list[PolicySpec], others: list[PolicySpec]) -> bool:
+    digests = [spec.fingerprint for spec in specs]
+    return specs == others or (None not in digests and digests == [spec.fingerprint for spec in others])
 
 
 def _check_pooling(name: str, source: Any) -> None:
     abouts = [policy.about for policy in source if isinstance(policy, TrainedPolicy)]
     if abouts:
-        runs.require_one_experiment(abouts, f"the policy {name!r}")
+        require_one_experiment(abouts, f"the policy {name!r}")
     if len({about["seed"] for about in abouts}) < len(abouts):
         raise ValueError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
 
 
-def _entries(name: str, source: Any, task_id: str, options: Mapping[str, Any]) -> dict[str, list[PolicySpec]]:
+def _entries(name: str, source: Any, task: Task, tuned: Tuning | None) -> dict[str, list[PolicySpec]]:
+    if source == BASELINES:
+        return {label: [baseline.spec(task)] for label, baseline in registry.baselines(task, tuned).items()}
     if isinstance(source, str) and source != SHIPPED:
-        found = baselines(task_id, options)
-        if source == BASELINES:
-            return {label: [baseline.spec()] for label, baseline in found.items()}
-        return {name: [pick(found, source, task_id).spec()]}
-    policies = [load(task_id)] if source == SHIPPED else source
-    specs = list(map(policy_spec, policies))
-    for policy, spec in zip(policies, specs, strict=True):
+        return {name: [registry.find_baseline(task, source, tuned).spec(task)]}
+    policies = [shipped_agent(task)] if source == SHIPPED else source
+    for policy in policies:
         if isinstance(policy, TrainedPolicy):
-            checks.known_names("option", spec.env_options, task_option_names(task_id))
-            policy.fitted_to(public_view(make_envs(task_id, {**spec.env_options, **options}, 1)))
-    return {name: specs}
+            policy.fitted_to(task.with_defaults(policy.view.policy_options).view)
+    return {name: list(map(policy_spec, policies))}

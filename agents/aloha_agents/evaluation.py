@@ -4,16 +4,15 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from aloha_agents.learner.runs import stored_options
-from aloha_agents.policies.loading import Source, load
+from aloha_agents.learner.plans import stored_task, with_stored_options
+from aloha_agents.policies.loading import Source, load, names_task
 from aloha_agents.policies.outside import policy_spec
 from aloha_agents.policies.trained import TrainedPolicy
-from aloha_baselines.catalogue import baselines, leading_oracle
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.comparison import Contest, compare
-from aloha_env.tasks.setting import MAIN_TASK
-
-_COMPANIONS = ("estimator", "aloha-q", "fixed", "random")
+from aloha_baselines.evaluation.comparison import Comparison, Contest
+from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.registry import Tuning, check_tuning_applies, featured_baselines
+from aloha_env.tasks import MAIN_TASK, Task, make_task
 
 
 def evaluate(
@@ -22,20 +21,31 @@ def evaluate(
     task: str | None = None,
     episodes: int = protocol.TEST_EPISODES,
     trust_pickle: bool = False,
+    tuned: Tuning | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Results, as from `benchmark`, for what `load` opens. Task and options default to those of its training."""
     policy = load(source, trust_pickle=trust_pickle)
+    if names_task(source):
+        task = task or str(source)
     if isinstance(policy, TrainedPolicy):
-        task = task or policy.about["task"]
-        options = stored_options(policy.about["task"], policy.about["options"], options)
-    elif task is None:
-        warnings.warn(f"{source} names no task, so it plays {MAIN_TASK}; choose another with --task", stacklevel=2)
-    return evaluate_trained(policy, protocol.check_task(task or MAIN_TASK), options, episodes)
+        registered = make_task(task) if task else stored_task(policy.about)
+        warn_if_redefined(registered, policy.about)
+        played = with_stored_options(registered, policy.about["options"], options)
+    else:
+        if task is None:
+            warnings.warn(f"{source} names no task, so it plays {MAIN_TASK}; choose another with --task", stacklevel=2)
+        played = make_task(task or MAIN_TASK, options)
+    check_tuning_applies(tuned, [played])
+    return evaluate_beside(policy, played, featured_baselines(played, tuned), episodes)
 
 
-def evaluate_trained(policy: Any, task_id: str, options: Mapping[str, Any], episodes: int) -> dict[str, Any]:
-    found = baselines(task_id, options)
-    companions = {name: [found[name].spec()] for name in (*leading_oracle(found), *_COMPANIONS) if name in found}
-    contest = Contest(task_id, options, {"learned": [policy_spec(policy)], **companions})
-    return compare([contest], episodes, grid_episodes=0)
+def warn_if_redefined(task: Task, about: Mapping[str, Any]) -> None:
+    now = task.describe()["definition"]
+    if about["task"] == task.task_id and about["definition"] != now:
+        warnings.warn(f"{task.task_id} was {about['definition']} in training, but is now {now}", stacklevel=3)
+
+
+def evaluate_beside(policy: Any, task: Task, rivals: Mapping[str, PolicySpec], episodes: int) -> dict[str, Any]:
+    specs = {"learned": policy_spec(policy), **rivals}
+    return Comparison([Contest(task, {name: [spec] for name, spec in specs.items()})], episodes, 0).play()

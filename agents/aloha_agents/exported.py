@@ -13,9 +13,12 @@ from stable_baselines3.sac.policies import SACPolicy
 
 from aloha_agents.learner import models
 from aloha_agents.learner.recipes import Recipe
-from aloha_agents.policies.features import Features, NodeFeatures, make_features
-from aloha_agents.policies.trained import FeatureController, TrainedPolicy, describe_view, view_from
+from aloha_agents.policies.features import Features, make_features
+from aloha_agents.policies.trained import FeatureController, TrainedPolicy
+from aloha_baselines import storage
 from aloha_baselines.controller import State
+from aloha_baselines.migrations import migrated
+from aloha_env.tasks.views import view_from
 
 
 class _Driver(FeatureController):
@@ -24,7 +27,7 @@ class _Driver(FeatureController):
         self._network = network
 
     def outputs(self, seen: np.ndarray, deterministic: bool) -> np.ndarray:
-        return self._network(seen, deterministic=deterministic and not isinstance(self.features, NodeFeatures))[0]
+        return self._network(seen, deterministic=deterministic and not self.features.view.samples_actions)[0]
 
 
 class _WithFeatures:
@@ -32,6 +35,7 @@ class _WithFeatures:
 
     def __init__(self, *args: Any, aloha: Mapping[str, Any], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        aloha = migrated("policy", dict(aloha))
         self._features = make_features(view_from(aloha["view"]), Recipe(**aloha["about"]["recipe"]))
 
     def predict(
@@ -62,7 +66,7 @@ def reimported(model: Any) -> Any:
     """A model from one of our zips as our own policy, which knows its task. Any other model as it is."""
     if not isinstance(model.policy, _WithFeatures):
         return model
-    aloha = model.policy_kwargs["aloha"]
+    aloha = migrated("policy", model.policy_kwargs["aloha"])
     return TrainedPolicy(view_from(aloha["view"]), aloha["about"], models.actor_arrays(model))
 
 
@@ -70,7 +74,7 @@ def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -
     """The zip's bytes. Without a checkpoint the critic is untrained."""
     recipe = Recipe(**policy.about["recipe"])
     venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
-    aloha = {"view": describe_view(policy.view), "about": policy.about}
+    aloha = storage.stamped("policy", {"view": policy.view.describe(), "about": policy.about})
     policy_class = ExportedSACPolicy if recipe.algorithm == "sac" else ExportedPPOPolicy
     model = models.make_model(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
     if checkpoint is not None:

@@ -11,34 +11,30 @@ from aloha_env.kernel.jit import bound_to_types
 from aloha_env.kernel.run import restart
 from aloha_env.network import RECEIVERS, Network
 
-FAIRNESS_WINDOW = 1000
 Arrays = TypeVar("Arrays", state.NetworkState, state.Queues)
 
 
 class Batch:
     """`count` networks in mid-run. Its arrays grow to fit the largest network that was loaded."""
 
-    def __init__(
-        self,
-        count: int,
-        phases: int,
-        fairness_window: int,
-        trace_shape: tuple[int, int] = (0, 0),
-        delay_bins: int = 0,
-    ) -> None:
+    def __init__(self, count: int, phases: int, fairness_window: int, delay_bins: int = 0) -> None:
         self._count, self._phases = count, phases
-        self._trace_shape, self._delay_bins = trace_shape, delay_bins
+        self._delay_bins = delay_bins
         self._activations = 0
         self._buffer_size: int | None = None
         self.capacity = 0
         self.check_size(0, 0, 0)
-        self.networks = state.allocate_networks(count, 0, phases, trace_shape)
+        self.networks = state.allocate_networks(count, 0, phases)
         self.networks.header["window"] = fairness_window
         self.queues: state.Queues | None = None
         self._restart: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_restart": None}
+
+    def trace_slots(self, slots: int, nodes: int) -> None:
+        """From now on, mark who sent and who was decoded in the first `slots` slots of each call."""
+        self.networks = self.networks._replace(trace=np.zeros((self._count, slots, nodes), np.uint8))
 
     def check_size(self, nodes: int, buffer_size: int, activations: int, threads: int = 1) -> None:
         """Refuse, before allocating, what would not fit in memory. A buffer_size of 0 means saturated."""
@@ -93,7 +89,7 @@ class Batch:
             return
         nodes, activations = max(nodes, self.capacity), max(activations, self._activations)
         self.check_size(nodes, buffer_size, activations)
-        larger = state.allocate_networks(self._count, nodes, self._phases, self._trace_shape)
+        larger = state.allocate_networks(self._count, nodes, self._phases, self.networks.trace.shape[1:])
         self.networks = _carry_over(self.networks, larger)
         if buffer_size:
             queues = state.allocate_queues(self._count, nodes, buffer_size, activations, self._delay_bins)

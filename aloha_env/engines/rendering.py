@@ -17,9 +17,9 @@ _SYMBOLS = np.array([".", "x", "O"])
 class Viewer:
     """Remembers the last slots and steps, and draws them on request."""
 
-    def __init__(self, mode: str, slots_per_step: int) -> None:
-        self._mode = mode
-        self.trace_shape = (min(slots_per_step, _SLOTS_SHOWN), _NODES_SHOWN)
+    def __init__(self, mode: str, engine: Any) -> None:
+        self._mode, self._engine = mode, engine
+        engine.batch.trace_slots(min(engine.task.step_slots, _SLOTS_SHOWN), _NODES_SHOWN)
         self._marks = np.zeros((_SLOTS_SHOWN, _NODES_SHOWN), np.uint8)
         self._rates: deque[tuple[int, float, float]] = deque(maxlen=_STEPS_SHOWN)
         self._info: dict[str, Any] = {}
@@ -29,7 +29,8 @@ class Viewer:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_window": None}
 
-    def record(self, step: int, trace: np.ndarray, info: dict[str, Any]) -> None:
+    def record(self, info: dict[str, Any]) -> None:
+        step, trace = int(self._engine.steps[0]), self._engine.batch.networks.trace[0]
         if step == 0:
             self._rates.clear()
             self._marks[:] = 0

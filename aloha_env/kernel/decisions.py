@@ -1,6 +1,7 @@
 """One slot in which the caller says who sends. It shares the receivers, queues and books of the other paths."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,20 @@ from aloha_env.kernel.state import NetworkState, Queues, Scratch, network_at, qu
 
 # Columns of what a node could know. The environment shows a selection.
 NODE_COLUMNS = ("sent", "acknowledged", "age", "queue", "idle", "success", "failure", "fading")
+NODE_INFO_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "fairness", "threshold")
+# What a call does in a network: nothing, open the first slot after a reset, or play a slot and open the next.
+WAIT, OPEN, PLAY = range(3)
+
+
+class Slot(NamedTuple):
+    """The inputs and outputs of a call. Outputs stay as they are in a network that waits."""
+
+    moves: np.ndarray  # [network]
+    sending: np.ndarray  # [network, node]
+    present: np.ndarray  # [network, node]
+    seen: np.ndarray  # [network, node, column]
+    bits: np.ndarray  # [network, node]
+    infos: np.ndarray  # [key, network]
 
 
 @helper
@@ -22,7 +37,7 @@ def _resolve(
     queues: Queues | None,
     scratch: Scratch,
     sending: np.ndarray,
-    view: np.ndarray,
+    seen: np.ndarray,
     bits: np.ndarray,
 ) -> None:
     header, nodes, powers = network.header, network.nodes, scratch.columns[0]
@@ -33,7 +48,7 @@ def _resolve(
         if queues is not None:
             sends = sends and queues.nodes[index].length > 0
         powers[index] = nodes[index].power if sends else 0.0
-        view[index, 0] = sends
+        seen[index, 0] = sends
         total += powers[index]
         senders += sends
     floor, slope = decoding_bar(header.receiver, header.threshold, senders == 1, powers, header.num_nodes)
@@ -41,7 +56,7 @@ def _resolve(
     for index in range(header.num_nodes):
         if is_decoded(powers[index], total, floor, slope):
             successes += 1
-            view[index, 1] = 1
+            seen[index, 1] = 1
             credit_successes(network, index, 1)
             bits[index] = math.log1p(header.threshold) / math.log(2)
             if queues is None:
@@ -50,14 +65,14 @@ def _resolve(
                 completed = serve(network, queues, index, header.slot)
                 if header.packet_bits:
                     bits[index] = completed * header.packet_bits
-    view[:, 4 if senders == 0 else 5 if successes else 6] = 1
+    seen[: header.num_nodes, 4 if senders == 0 else 5 if successes else 6] = 1
     network.tally[state.ATTEMPTS] += senders
     network.tally[state.SUCCESSES] += successes
     close_segment(network, 1)
 
 
 @helper
-def _open_slot(network: NetworkState, queues: Queues | None, scratch: Scratch, view: np.ndarray) -> None:
+def _open_slot(network: NetworkState, queues: Queues | None, scratch: Scratch, seen: np.ndarray) -> None:
     """Draw the coming slot's arrivals and fading, which nodes may see before they decide."""
     header, cursor = network.header, BLOCK
     if queues is not None:
@@ -76,27 +91,28 @@ def _open_slot(network: NetworkState, queues: Queues | None, scratch: Scratch, v
         waiting = 1
         if queues is not None:
             waiting = queues.nodes[index].length
-        view[index, 2] = math.log10(1 + header.slot - node.newest)
-        view[index, 3] = math.log10(1 + waiting)
-        view[index, 7] = fading
+        seen[index, 2] = math.log10(1 + header.slot - node.newest)
+        seen[index, 3] = math.log10(1 + waiting)
+        seen[index, 7] = fading
 
 
 @compiled
-def decide_batch(
-    networks: NetworkState,
-    batch_queues: Queues | None,
-    scratch: Scratch,
-    playing: bool,
-    sending: np.ndarray,
-    views: np.ndarray,
-    bits: np.ndarray,
-    fairness: np.ndarray,
-) -> None:
-    """Play one slot in each network, unless it has just been reset, and open the next. Outputs start at 0."""
-    for index in range(len(sending)):
+def decide_batch(networks: NetworkState, batch_queues: Queues | None, scratch: Scratch, slot: Slot) -> None:
+    """Make each network's move."""
+    for index in range(len(slot.moves)):
+        if slot.moves[index] == WAIT:
+            continue
         network, queues = network_at(networks, index), queues_at(batch_queues, index)
+        seen, bits, infos = slot.seen[index], slot.bits[index], slot.infos[:, index]
         network.tally[:] = 0
-        if playing:
-            _resolve(network, queues, scratch, sending[index], views[index], bits[index])
-        _open_slot(network, queues, scratch, views[index])
-        fairness[index] = latest_fairness(network.header)
+        seen[:] = 0
+        bits[:] = 0
+        if slot.moves[index] == PLAY:
+            _resolve(network, queues, scratch, slot.sending[index], seen, bits)
+        _open_slot(network, queues, scratch, seen)
+        infos[0] = 0
+        for node in range(len(bits)):
+            infos[0] += bits[node]
+        infos[2] = network.tally[state.SUCCESSES]
+        infos[3] = latest_fairness(network.header)
+        infos[4] = network.header.threshold

@@ -141,7 +141,7 @@ def _on_huge_pages(length: int, dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype)
 
 
-def allocate_networks(count: int, nodes: int, phases: int, trace_shape: tuple[int, int] = (0, 0)) -> NetworkState:
+def allocate_networks(count: int, nodes: int, phases: int, trace_shape: tuple[int, ...] = (0, 0)) -> NetworkState:
     return NetworkState(
         np.zeros(count, HEADER),
         _on_huge_pages(count * nodes, NODE).reshape(count, nodes),

@@ -1,5 +1,6 @@
-"""Tasks as data: their parts, and the registry of their ids."""
+"""Tasks as data: their kinds and parts, and the registry of their ids."""
 
-from aloha_env.tasks.setting import TASKS
+from aloha_env.tasks.registry import ALL_TASKS, MAIN_TASK, NODE_TASK, TASKS, find_task, make_task
+from aloha_env.tasks.task import Task
 
-__all__ = ["TASKS"]
+__all__ = ["ALL_TASKS", "MAIN_TASK", "NODE_TASK", "TASKS", "Task", "find_task", "make_task"]

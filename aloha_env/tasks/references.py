@@ -48,6 +48,14 @@ def reference(network: Network, actions: ActionMap) -> Reference:
     return Reference(*(values[0] for values in equal_snr_references(network.receiver, counts, levels, actions)))
 
 
+def reference_name(network: Network) -> str:
+    if not network.saturated:
+        return "offered load"
+    if network.receiver != "capture":
+        return "best memoryless setting"
+    return "Theorem 3" if network.equal_snrs else "numerical optimum"
+
+
 @functools.lru_cache(maxsize=4096)
 def _searched(network: Network) -> np.ndarray:
     best = theory.memoryless_optimum(network) if network.receiver == "sic" else theory.optimum(network)

@@ -12,6 +12,13 @@ from aloha_env import checks
 from aloha_env.network import Burst, Network, Timeline, from_db, to_db
 
 Scenario = Callable[[np.random.Generator], Network | Timeline]
+# Each option that pins a value, and the option for the range that it is otherwise drawn from.
+PINS = {
+    "num_nodes": "num_nodes_range",
+    "snr_db": "snr_db_range",
+    "snr_ratio_db": "snr_ratio_db_range",
+    "arrival_rate": "load_range",
+}
 
 
 @dataclass(frozen=True)
@@ -196,3 +203,14 @@ def two_group_levels(num_nodes: int, mean_snr_db: float, ratio_db: float) -> np.
     """Each node's SNR in dB, the strong half first."""
     offsets = np.where(np.arange(num_nodes) < num_nodes / 2, 0.0, -ratio_db)
     return mean_snr_db + offsets - to_db(from_db(offsets).mean())
+
+
+def checked_network(network: Any) -> Network:
+    if not isinstance(network, Network):
+        raise TypeError(f"a scenario must return a Network or a Timeline, got {checks.show(network)}")
+    if not network.saturated and network.packet_bits is None:
+        raise ValueError(
+            "a network with queues needs packet_bits in an environment: "
+            "otherwise the threshold would decide how much data its packets hold"
+        )
+    return network

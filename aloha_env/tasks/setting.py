@@ -1,84 +1,115 @@
-"""Tasks as data, the options that change them, and their Gymnasium ids."""
+"""The kind of task in which one agent picks the threshold and the transmission probabilities of a network."""
 
 import dataclasses
-import pkgutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import gymnasium
 import numpy as np
 
 from aloha_env import checks
-from aloha_env.engines.batch import FAIRNESS_WINDOW
+from aloha_env.network import Network, Timeline
+from aloha_env.tasks import bounds
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.observations import FEEDBACK_LEVELS, ObservationMap
-from aloha_env.tasks.references import reference
-from aloha_env.tasks.rewards import DeliveredLessDelay, FairSumRate, Reward, SumRate
-from aloha_env.tasks.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks, Scenario, TwoGroups
+from aloha_env.tasks.references import reference, reference_name
+from aloha_env.tasks.rewards import Reward, SumRate
+from aloha_env.tasks.scenarios import (
+    PINS,
+    DriftingNetworks,
+    NetworkRanges,
+    RandomNetworks,
+    Scenario,
+    TwoGroups,
+    checked_network,
+)
+from aloha_env.tasks.task import NOT_AN_OPTION, Bound, Steps, Task, option_fields, resolve_callable
+from aloha_env.tasks.views import PublicView
 
-MAIN_TASK = "SlottedAloha-v0"
-EPISODE_STEPS = 100
-# Each option that pins a value, and the option for the range that it is otherwise drawn from.
-PINS = {
-    "num_nodes": "num_nodes_range",
-    "snr_db": "snr_db_range",
-    "snr_ratio_db": "snr_ratio_db_range",
-    "arrival_rate": "load_range",
-}
+if TYPE_CHECKING:
+    from aloha_env.engines.setting import SettingEngine
+
 _QUEUE_OPTIONS = {"arrivals", "buffer_size", "packet_bits", "burst_slots", "latest_burst_slot"}
+# With any of these, the registered grid no longer spans the task's networks.
+_GRID_OPTIONS = {"scenario", "num_nodes", "snr_db", "num_nodes_range", "snr_db_range"}
 
 
-@dataclass(frozen=True)
-class Task:
-    """What an environment does. Its fields, and those of its built-in parts, are its options."""
+@dataclass(frozen=True, kw_only=True)
+class SettingTask(Task):
+    """docs/environments.md describes the options."""
 
     scenario: Scenario = field(default_factory=RandomNetworks)
     reward: Reward = field(default_factory=SumRate)
-    actions: ActionMap = field(default_factory=ActionMap)
+    actions: ActionMap = field(default_factory=ActionMap, metadata=NOT_AN_OPTION)
     slots_per_step: int = 200
     feedback: str = "power"
-    fairness_window: int = FAIRNESS_WINDOW
-    task_id: str = MAIN_TASK
+    num_threads: int = 1
+
+    parts: ClassVar[tuple[str, ...]] = ("scenario", "reward", "actions")
 
     def __post_init__(self) -> None:
-        for name in ("slots_per_step", "fairness_window"):
-            self.__dict__[name] = checks.whole_number(name, getattr(self, name), 1, 10**9)
+        super().__post_init__()
+        for name, most in (("slots_per_step", 10**9), ("num_threads", 256)):
+            self.__dict__[name] = checks.whole_number(name, getattr(self, name), 1, most)
         checks.choice("feedback", self.feedback, FEEDBACK_LEVELS)
 
     @cached_property
     def observations(self) -> ObservationMap:
         return ObservationMap(self.feedback, self.actions.size, self.slots_per_step)
 
-    def option_names(self) -> list[str]:
-        own = [item.name for item in dataclasses.fields(self) if item.name not in ("actions", "task_id")]
-        return sorted([*own, *_options(self.scenario), *_options(self.reward), *_options(self.actions)])
+    @property
+    def step_slots(self) -> int:
+        return self.slots_per_step
 
-    def with_options(self, options: Mapping[str, Any]) -> "Task":
-        options = dict(options)
+    @property
+    def view(self) -> PublicView:
+        return PublicView(self.task_id, self.actions, self.observations)
+
+    def engine(self, count: int) -> "SettingEngine":
+        from aloha_env.engines.setting import SettingEngine  # The engine imports this module.
+
+        return SettingEngine(self, count)
+
+    def sample_network(self) -> Network:
+        """One of the task's networks, which stands for their receiver and their traffic."""
+        drawn = self.scenario(np.random.default_rng(0))
+        return drawn.at(0) if isinstance(drawn, Timeline) else checked_network(drawn)
+
+    def reference_name(self) -> str:
+        return reference_name(self.sample_network())
+
+    def strict_bound(self, steps: Steps, seeds: Sequence[int]) -> Bound | None:
+        if "backlog" in steps:
+            return Bound("offered load", steps["optimal_sum_rate"].mean(axis=1))
+        scenario = self.scenario
+        if not isinstance(scenario, NetworkRanges) or scenario.receiver != "capture":
+            return None
+        drawn = [self.scenario(np.random.default_rng(seed)) for seed in seeds]
+        if self.actions.cutoff_phase == 0 and isinstance(drawn[0], Network):
+            return bounds.memoryless(drawn)
+        if isinstance(scenario, TwoGroups) or isinstance(scenario.snr_db, tuple):
+            return None
+        return bounds.scheduled(steps["num_nodes"], steps["snr_db"])
+
+    def pin_names(self) -> list[str]:
+        return [name for name in option_fields(self.scenario) if name in (*PINS, *PINS.values())]
+
+    def _changed(self, options: dict[str, Any]) -> Self:
         given = {name: resolve_callable(name, options.pop(name)) for name in ("scenario", "reward") if name in options}
-        task = dataclasses.replace(self, **given)
-        for name in sorted(options.keys() - set(task.option_names())):
-            if name in self.option_names():
-                raise ValueError(f"{name} is an option of the built-in scenario or reward, which you replaced")
-            if owners := [task_id for task_id, other in TASKS.items() if name in other.option_names()]:
-                raise ValueError(f"unknown option {name!r} for {self.task_id}: it is for {', '.join(owners)}")
-        checks.known_names("option", options, task.option_names())
-        if checks.is_sequence(options.get("snr_db")):
-            _check_per_node_snrs(options)
-            options.setdefault("num_nodes", None)  # An SNR for each node outranks the task's own n.
-        for pin, span in PINS.items():
-            # A range undoes the task's own pin. Only a drifting network uses both: it starts at the pin.
-            both = options.get(span) is not None and options.setdefault(pin, None) is not None
-            if both and not isinstance(task.scenario, DriftingNetworks):
-                raise ValueError(f"give {pin} or {span}, got both: a pinned value is not drawn")
+        grid = () if _GRID_OPTIONS & {*options, *given} else self.grid
+        task = dataclasses.replace(self, **given, grid=grid)
+        for name in sorted((options.keys() - task.options()) & self.options().keys()):
+            raise ValueError(f"{name} is an option of the built-in scenario or reward, which you replaced")
+        task._check_names(options)
         idle = sorted(_QUEUE_OPTIONS & options.keys())
-        parts = {name: _take(getattr(task, name), options) for name in ("scenario", "reward", "actions")}
-        if idle and not parts["scenario"].queued:
+        if isinstance(task.scenario, NetworkRanges):
+            _settle_pins(task.scenario, options)
+        task = Task._changed(task, options)
+        if idle and isinstance(task.scenario, RandomNetworks) and not task.scenario.queued:
             raise ValueError(f"{idle[0]} needs queues: give an arrival_rate or a load_range")
-        return dataclasses.replace(task, **parts, **options)
+        return task
 
     def warn_if_optimum_is_out_of_range(self) -> None:
         if not isinstance(self.scenario, NetworkRanges):
@@ -92,6 +123,18 @@ class Task:
                 return
 
 
+def _settle_pins(scenario: NetworkRanges, options: dict[str, Any]) -> None:
+    """Add to `options` what undoes the scenario's own pins, where they would contradict."""
+    if checks.is_sequence(options.get("snr_db")):
+        _check_per_node_snrs(options)
+        options.setdefault("num_nodes", None)  # An SNR for each node outranks the task's own n.
+    for pin, span in PINS.items():
+        # A range undoes the task's own pin. Only a drifting network uses both: it starts at the pin.
+        both = options.get(span) is not None and options.setdefault(pin, None) is not None
+        if both and not isinstance(scenario, DriftingNetworks):
+            raise ValueError(f"give {pin} or {span}, got both: a pinned value is not drawn")
+
+
 def _check_per_node_snrs(options: Mapping[str, Any]) -> None:
     for name in ("num_nodes_range", "snr_ratio_db", "snr_ratio_db_range"):
         if options.get(name) is not None:
@@ -102,61 +145,3 @@ def _check_per_node_snrs(options: Mapping[str, Any]) -> None:
             "or use snr_db_range for a range",
             stacklevel=2,
         )
-
-
-def resolve_callable(name: str, value: Any) -> Any:
-    """A callable, given as itself or as "module:name"."""
-    if isinstance(value, str) and ":" in value:
-        try:
-            value = pkgutil.resolve_name(value)
-        except (ImportError, AttributeError, ValueError) as error:
-            raise ValueError(f"cannot load the {name} {value!r}: {error}") from error
-    if not callable(value):
-        raise ValueError(f"{name} must be a callable or 'module:callable', got {checks.show(value)}")
-    return value
-
-
-def _options(part: Any) -> list[str]:
-    built_in = isinstance(part, NetworkRanges | SumRate | ActionMap)
-    return [item.name for item in dataclasses.fields(part)] if built_in else []
-
-
-def _take(part: Any, options: dict[str, Any]) -> Any:
-    """`part` with its options applied, which are removed from `options`."""
-    own = {name: options.pop(name) for name in _options(part) if name in options}
-    return dataclasses.replace(part, **own) if own else part
-
-
-TASKS = {
-    MAIN_TASK: Task(),
-    "SlottedAlohaPaper-v0": Task(RandomNetworks(50, 10.0), actions=ActionMap(cutoff_phase=0)),
-    "SlottedAlohaDrift-v0": Task(DriftingNetworks()),
-    "SlottedAlohaFair-v0": Task(
-        RandomNetworks(50, 20.0),
-        FairSumRate(),
-        ActionMap(cutoff_phase=4, min_backoff_ratio=1e-4),
-        slots_per_step=1000,
-    ),
-    "SlottedAlohaGroups-v0": Task(TwoGroups(), actions=ActionMap(cutoff_phase=0)),
-    "SlottedAlohaSIC-v0": Task(RandomNetworks(receiver="sic")),
-    "SlottedAlohaTraffic-v0": Task(
-        RandomNetworks(num_nodes_range=(200, 1000), snr_db_range=(5, 25), load_range=(0.05, 0.3), num_bursts=2),
-        DeliveredLessDelay(),
-    ),
-}
-
-
-def make_task(task_id: str, options: Mapping[str, Any]) -> Task:
-    return dataclasses.replace(TASKS[checks.choice("task", task_id, TASKS)], task_id=task_id).with_options(options)
-
-
-def register_tasks() -> None:
-    for task_id in TASKS:
-        if task_id not in gymnasium.registry:
-            gymnasium.register(
-                task_id,
-                entry_point="aloha_env.single:AlohaEnv",
-                vector_entry_point="aloha_env.vector:AlohaVectorEnv",
-                max_episode_steps=EPISODE_STEPS,
-                kwargs={"task_id": task_id},
-            )

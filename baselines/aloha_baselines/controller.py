@@ -1,18 +1,16 @@
-"""The shape of a policy, and the view of an environment that keeps its network hidden."""
+"""The shape of a policy, and the base classes for controllers."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from aloha_env import Network, checks
-from aloha_env.engines.nodes import NodeTask
-from aloha_env.tasks.actions import ActionMap
-from aloha_env.tasks.observations import Feedback, ObservationMap
+from aloha_env.tasks.views import NodeView, PublicView
+
+__all__ = ["Controller", "NodeController", "NodeView", "Policy", "PublicView", "SettingController", "State"]
 
 # Arrays with one row for each environment, or for each node.
 State = tuple[np.ndarray, ...]
@@ -70,7 +68,8 @@ class Controller:
         if episode_start is not None:
             first = first | np.broadcast_to(np.asarray(episode_start, bool).ravel(), len(rows))
         if state is None or first.all():
-            self.check_stateless_call(rows)
+            if not first.all():
+                self.check_stateless_call(rows)
             state = self.initial_state(len(rows))
         elif any(len(part) != len(rows) for part in state):
             raise ValueError(f"the state is for {len(state[0])} observations, got {len(rows)}")
@@ -98,40 +97,6 @@ def restart_rows(state: State, initial_state: Callable[[int], State], rows: np.n
     )
 
 
-@dataclass(frozen=True)
-class PublicView:
-    """What a policy may know of its environment: the spaces and how to read them, but not the network."""
-
-    task_id: str
-    actions: ActionMap
-    observations: ObservationMap
-
-    @property
-    def action_space(self) -> Box:
-        return self.actions.space()
-
-    @property
-    def observation_space(self) -> Box:
-        return self.observations.space()
-
-    def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
-        return self.actions.encode(threshold, transmit_probs)
-
-    def decode_action(self, action: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        return self.actions.decode(action)
-
-    def decode_observation(self, observation: ArrayLike) -> Feedback:
-        return self.observations.decode(observation)
-
-
-@dataclass(frozen=True)
-class NodeView:
-    """What a per-node policy may know: the names of an observation's columns."""
-
-    task_id: str
-    columns: tuple[str, ...]
-
-
 class _Several:
     """The single environments inside a `DummyVecEnv` or a `SyncVectorEnv`, as one."""
 
@@ -154,11 +119,8 @@ def own_env(env: Any) -> Any:
     return inner
 
 
-def public_view(env: Any) -> PublicView | NodeView:
-    task = env.task
-    if isinstance(task, NodeTask):
-        return NodeView(env.task_id, task.columns)
-    return PublicView(env.task_id, task.actions, task.observations)
+def public_view(env: Any) -> Any:
+    return env.task.view
 
 
 class SettingController(Controller):
@@ -169,7 +131,7 @@ class SettingController(Controller):
         self.view = view
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
-        return ~self.view.observations.decode(observations).started
+        return self.view.is_first(observations)
 
     def geometric_action(self, threshold: np.ndarray, first_prob: np.ndarray, ratio: Any = 1.0) -> np.ndarray:
         """The actions nearest to q_i = first_prob * ratio^i."""
@@ -185,7 +147,7 @@ class NodeController(Controller):
         self.view = view
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
-        return self.column(observations, "age") == 0
+        return self.view.is_first(observations)
 
     def column(self, observations: np.ndarray, name: str) -> np.ndarray:
         return observations[:, self.view.columns.index(name)]

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from aloha_baselines.migrations import format_version, migrated
 from aloha_env import checks
 
-FORMAT_VERSION = 1
 MAX_FILE_BYTES = 2**30
 _HEADER = "header"
 
@@ -34,6 +34,15 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         raise OSError(error.errno, f"{error.strerror} (any earlier version is intact)", str(path)) from error
 
 
+def prepare_file(path: Path, overwrite: bool) -> None:
+    """Make sure, before any long work, that `path` may be written."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: give the name of a file")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists: replace it with --overwrite, or choose another name")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
 def _plain(item: Any) -> Any:
     return item.tolist() if isinstance(item, np.ndarray | np.generic) else dataclasses.asdict(item)
 
@@ -45,7 +54,7 @@ def to_json(value: Any) -> str:
 
 
 def stamped(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
-    return {"format": f"aloha-env {kind}", "format_version": FORMAT_VERSION, **content}
+    return {"format": f"aloha-env {kind}", "format_version": format_version(kind), **content}
 
 
 def _checked(path: Path, kind: str, content: Any) -> dict[str, Any]:
@@ -54,11 +63,15 @@ def _checked(path: Path, kind: str, content: Any) -> dict[str, Any]:
     version = content.get("format_version")
     if type(version) is not int or version < 1:
         raise ValueError(f"{path} is damaged: its format_version is {checks.show(version)}")
-    if version > FORMAT_VERSION:
+    newest = format_version(kind)
+    if version > newest:
         raise ValueError(
-            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}: upgrade aloha-env"
+            f"{path} has format version {version}, but this release reads up to {newest}: upgrade aloha-env"
         )
-    return content
+    try:
+        return migrated(kind, content)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}") from error
 
 
 def check_size(path: Path, size: int, limit: int = MAX_FILE_BYTES) -> None:

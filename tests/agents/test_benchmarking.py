@@ -11,14 +11,13 @@ import time
 import gymnasium
 import numpy as np
 import pytest
-from helpers import ROOT, SIGMAS, assert_equal_trees
+from helpers import ROOT, SIGMAS, TASK_IDS, assert_equal_trees
 
 import aloha_agents
 import aloha_env
 from aloha_baselines.evaluation import jobs, protocol
-from aloha_baselines.evaluation.bounds import exceeds
 from aloha_baselines.evaluation.rollouts import summarise
-from aloha_baselines.evaluation.statistics import interquartile_mean_estimate, mean_estimate, settling_slots
+from aloha_baselines.evaluation.statistics import exceeds, interquartile_mean_estimate, mean_estimate, settling_slots
 from aloha_baselines.reporting import tables
 
 MAIN, PAPER = "SlottedAloha-v0", "SlottedAlohaPaper-v0"
@@ -39,7 +38,7 @@ def test_the_protocol_is_frozen():
     """If this fails, published results no longer compare: give the protocol or the task a new version."""
     assert (protocol.PROTOCOL_VERSION, protocol.TEST_EPISODES, protocol.GRID_EPISODES) == (1, 256, 16)
     drawn = {}
-    for task in protocol.TASK_IDS[:-1]:
+    for task in TASK_IDS[:-1]:
         info = gymnasium.make(task).reset(seed=protocol.TEST_SEEDS)[1]
         drawn[task[12:-3]] = (info["num_nodes"], round(info["snr_db"], 3))
     assert drawn == {
@@ -63,7 +62,7 @@ def test_measures_of_a_known_episode():
     reward = np.array([[0.0, 1, 1.9, 2, 2, 2, 2, 2], [1.0] * 8])
     steps = {"reward": reward, "sum_rate": reward, "optimal_sum_rate": np.full((2, 8), 2.0)}
     steps |= {"slots": np.tile(100 * np.arange(1, 9), (2, 1)), "fairness": np.tile(np.arange(8) / 10, (2, 1))}
-    summary = summarise(steps | {"window_closed": np.tile(np.arange(8) % 4 == 3, (2, 1))})
+    summary = summarise(steps | {"played": np.ones((2, 8)), "window_closed": np.tile(np.arange(8) % 4 == 3, (2, 1))})
     assert summary["score"] == pytest.approx([12.9 / 16, 0.5])
     assert summary["trace_score"].mean() == pytest.approx(summary["score"].mean())
     assert summary["regret"] == pytest.approx([310, 800])
@@ -227,14 +226,11 @@ def test_a_killed_benchmark_resumes_from_its_finished_cells(tmp_path):
     assert resumed == aloha_agents.benchmark(MAIN, episodes=64, grid_episodes=0, jobs=1)
 
 
-def test_a_dask_cluster_gives_the_same_results_without_a_shared_disk(tmp_path, monkeypatch, small_run):
-    from distributed import LocalCluster
-
+def test_a_dask_cluster_gives_the_same_results_without_a_shared_disk(tmp_path, monkeypatch, small_run, dask_cluster):
     (tmp_path / "workers").mkdir()
     (tmp_path / "client").mkdir()
     monkeypatch.chdir(tmp_path / "workers")
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False}) as cluster:
+    with dask_cluster(2, 1) as cluster:
         # Relative paths now mean something else to the workers than to the client.
         monkeypatch.chdir(tmp_path / "client")
         shutil.copytree(small_run, "run")

@@ -10,7 +10,8 @@ from helpers import assert_equal_trees, assert_mean_is, assert_same_mean
 from pettingzoo.test import parallel_api_test
 
 import aloha_env
-from aloha_env.engines.nodes import NodeEngine, NodeTask
+from aloha_env.tasks.nodes import NodeTask
+from aloha_env.vector import AlohaVectorEnv
 
 EVERYTHING = {"broadcast": True, "see_fading": True, "arrival_rate": 0.1}
 
@@ -66,9 +67,10 @@ def test_each_slot_follows_the_literal_rules(receiver):
 
 
 def persistent(task, prob, slots):
-    engine, rng = NodeEngine(task, 200), np.random.default_rng(0)
-    engine.reset([np.random.default_rng(seed) for seed in range(1, 201)])
-    return [engine.step(rng.random((200, task.network.num_nodes)) < prob) for _ in range(slots)]
+    envs, rng = AlohaVectorEnv(200, task), np.random.default_rng(0)
+    envs.reset(seed=1)
+    steps = [envs.step(rng.random((200, task.network.num_nodes)) < prob) for _ in range(slots)]
+    return [(observations, rewards, info) for observations, rewards, _, _, info in steps]
 
 
 def test_q_persistent_nodes_reach_the_exact_memoryless_optimum():
@@ -78,7 +80,9 @@ def test_q_persistent_nodes_reach_the_exact_memoryless_optimum():
 
 
 def test_queues_match_the_literal_simulator():
-    task = NodeTask(5, 10, arrival_rate=0.15, arrivals="poisson", buffer_size=3, packet_bits=1.5, threshold=1)
+    task = NodeTask(
+        num_nodes=5, snr_db=10, arrival_rate=0.15, arrivals="poisson", buffer_size=3, packet_bits=1.5, threshold=1
+    )
     steps = persistent(task, 0.4, 1000)
     ours = {
         "sum_rate": np.mean([info["sum_rate"] for *_, info in steps], axis=0),

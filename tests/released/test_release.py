@@ -96,7 +96,8 @@ def test_every_call_still_binds(name):
     then, now = SURFACE["parameters"][name], probes.parameters(pkgutil.resolve_name(name))
     positional = [one[0] for one in then if one[1].startswith("POSITIONAL")]
     assert [one[0] for one in now[: len(positional)]] == positional
-    assert [one for one in then if one not in now] == []
+    # A plain default may have become "the task's own".
+    assert [one for one in then if one not in now and [*one[:2], "given"] not in now] == []
     assert [one for one in now if one not in then and one[2] == "required" and not one[1].startswith("VAR")] == []
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import aloha_agents
+import aloha_baselines
 from aloha_agents.cli import network_commands
 from aloha_agents.learner import runs
 from aloha_baselines import storage
@@ -50,7 +51,8 @@ def train(options: dict[str, Any]) -> int:
             for seed, results in zip(options["seeds"], finished, strict=True)
         ]
         status = _print_results(finished[0] | {"rows": rows + finished[0]["rows"][1:]})
-        print(f"For intervals with training variance: aloha-env benchmark --policies {root} baselines")
+        tasks = f"--tasks {options['task']} " if ":" in options.get("task", "") else ""
+        print(f"For intervals with training variance: aloha-env benchmark {tasks}--policies {root} baselines")
         return status
     options.pop("jobs", None)
     folder = aloha_agents.train(**options)
@@ -85,6 +87,15 @@ def benchmark(options: dict[str, Any]) -> int:
     return status
 
 
+def tune(options: dict[str, Any]) -> None:
+    options["progress"] = not options.pop("quiet", False)
+    path = options.setdefault("out", "tuned.json")
+    scores = aloha_baselines.tune(**options)["validation_scores"]
+    lines = [[name, f"{score['before']:.4f}", f"{score['after']:.4f}"] for name, score in scores.items()]
+    print(tables.align([["baseline", "validation score before", "after"], *lines]))
+    print(f"\nWrote {path}. To use it, give --tuned {path} to benchmark or evaluate.")
+
+
 def figures(options: dict[str, Any]) -> None:
     from aloha_baselines.figures import FIGURES, draw_figures
 
@@ -101,6 +112,7 @@ HANDLERS: dict[str, Callable[[dict[str, Any]], int | None]] = {
     "train": train,
     "evaluate": evaluate,
     "benchmark": benchmark,
+    "tune": tune,
     "optimum": network_commands.optimum,
     "simulate": network_commands.simulate,
     "figures": figures,

@@ -79,6 +79,8 @@ TRAINING = {
     "final_noise": Option("number", "PPO: the most exploration left at the end"),
     "hidden": Option("number", "the widths of the hidden layers", "*"),
     "activation": Option("text", "tanh or relu"),
+    "features": Option("text", "what the network sees: setting, node or raw"),
+    "shaping": Option("text", "the reward in training: relative, age or none"),
     "memory": Option("number", "decays of the running averages that the agent sees; none for no memory", "*"),
     "relative": Option("boolean", "whether outputs change the recent setting instead of replacing it"),
     "opening": Option("number", "the threshold and q_K that an untrained agent starts from", 2),
@@ -86,12 +88,13 @@ TRAINING = {
 }
 _JSON = {"json": Option("switch", "print JSON")}
 _QUIET = {"quiet": Option("switch", "show no progress")}
-_TASK_ID = {"task": Option("text", "a task id, such as SlottedAloha-v0")}
+_TASK_ID = {"task": Option("text", "a task id, such as SlottedAloha-v0, or module:Id for your own")}
 _EPISODES = {"episodes": Option("number", "test episodes (default 256)")}
 _SEED = {"seed": Option("number", "the random seed (default 0)")}
 _TRUST = {"trust_pickle": Option("switch", "open a Stable-Baselines3 zip, which runs code from it")}
 _JOBS = {"jobs": Option("number", "local processes (default: all cores)")}
 _CLUSTER = _JOBS | {"scheduler": Option("text", "the address of a Dask scheduler to use instead")}
+_TUNED = {"tuned": Option("path", "settings for the baselines, as written by aloha-env tune")}
 _OVERWRITE = {"overwrite": Option("switch", "replace what is already there")}
 
 
@@ -112,7 +115,7 @@ COMMANDS = {
         {
             "run": {
                 **_TASK_ID,
-                "recipe": Option("text", "ppo, ppo-memory or sac (default: the task's best)"),
+                "recipe": Option("text", "ppo, ppo-memory, sac or a registered one (default: the task's best)"),
                 "out": Option("path", "the run's folder (default runs/TASK)"),
                 **_SEED,
                 "seeds": Option("number", "train one run for each, into OUT/seed-N", "+"),
@@ -126,14 +129,14 @@ COMMANDS = {
     ),
     "evaluate": Command(
         "judge a trained agent on unseen networks",
-        {"evaluation": _TASK_ID | _EPISODES | _TRUST | _JSON, "network": NETWORK, "task": TASK},
+        {"evaluation": _TASK_ID | _EPISODES | _TUNED | _TRUST | _JSON, "network": NETWORK, "task": TASK},
         (_SOURCE,),
     ),
     "benchmark": Command(
         "compare agents and baselines, and write tables and a report",
         {
             "benchmark": {
-                "tasks": Option("text", "task ids (default: all, or those that the policies were trained on)", "+"),
+                "tasks": Option("text", "task ids or module:Id (default: all, or those of the given runs)", "+"),
                 "policies": Option(
                     "text", "[NAME=] shipped, baselines, a baseline, a run folder or module:callable", "+"
                 ),
@@ -141,7 +144,23 @@ COMMANDS = {
                 **_EPISODES,
                 "grid_episodes": Option("number", "episodes for each point of the n x SNR grid (default 16)"),
                 "standard": Option("switch", "ignore the task options that the given runs were trained with"),
-                **(_CLUSTER | _TRUST | _OVERWRITE | _QUIET),
+                **(_TUNED | _CLUSTER | _TRUST | _OVERWRITE | _QUIET),
+            },
+            "network": NETWORK,
+            "task": TASK,
+        },
+    ),
+    "tune": Command(
+        "tune the baselines for a task, before you compare an agent with them",
+        {
+            "tuning": {
+                **_TASK_ID,
+                "baselines": Option("text", "their names (default: all that have settings)", "+"),
+                "out": Option("path", "the file to write (default tuned.json)"),
+                "tuned": Option("path", "an earlier file to start from and add to"),
+                "generations": Option("number", "rounds of the search, each with 10 candidates (default 20)"),
+                "episodes": Option("number", "validation episodes for each candidate (default 64)"),
+                **(_CLUSTER | _OVERWRITE | _QUIET),
             },
             "network": NETWORK,
             "task": TASK,

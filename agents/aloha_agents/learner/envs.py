@@ -3,17 +3,26 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from aloha_agents.policies.features import Features, SettingFeatures
+from aloha_agents.learner.recipes import Recipe
+from aloha_agents.learner.shaping import SHAPINGS
+from aloha_agents.policies.features import Features, make_features
 from aloha_baselines.controller import restart_rows
-from aloha_env.engines.nodes import NodeEngine
 from aloha_env.sb3 import FrozenVecEnv
+from aloha_env.tasks import Task
+from aloha_env.vector import AlohaVectorEnv
 
 _FREE_OVERSHOOT = 0.3
-_MOST_WEIGHT = 1.3
+
+
+def training_env(task: Task, recipe: Recipe) -> VecEnv:
+    if recipe.episode_steps:
+        task = task.with_options({"max_episode_steps": recipe.episode_steps})
+    rows = AgentRows(task, recipe.num_envs, recipe.shaping)
+    return FeatureWrapper(rows, make_features(task.view, recipe), recipe.overshoot_cost)
 
 
 class FeatureWrapper(VecEnvWrapper):
@@ -34,7 +43,7 @@ class FeatureWrapper(VecEnvWrapper):
 
     def step_async(self, actions: np.ndarray) -> None:
         self._charge = np.zeros(self.num_envs, np.float32)
-        if self._overshoot_cost and isinstance(self._features, SettingFeatures):
+        if self._overshoot_cost:
             excess = np.maximum(self._features.overshoot(actions, self._observations, self._state) - _FREE_OVERSHOOT, 0)
             self._charge += self._overshoot_cost * np.minimum((excess**2).sum(axis=1), 10)
         self.venv.step_async(self._features.action(actions, self._observations, self._state))
@@ -52,54 +61,42 @@ class FeatureWrapper(VecEnvWrapper):
         return seen, rewards - self._charge, ended, infos
 
 
-class ScoreReward(VecEnvWrapper):
-    """Divides the reward by the network's reference rate, so that weak and strong networks count alike.
+class AgentRows(FrozenVecEnv):
+    """Every agent of every environment as one row, for training one policy that they all share.
 
-    With queues the reference is the offered load, which may be 0 in a step. The reward is then left
-    unscaled, and its rare large losses are compressed by asinh.
-    """
-
-    def reset(self) -> Any:
-        return self.venv.reset()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, infos = self.venv.step_wait()
-        if "backlog" in infos[0]:
-            # Arrivals do not depend on the action, so taking them out only removes noise.
-            rewards = np.arcsinh(rewards - np.array([info["optimal_sum_rate"] for info in infos]))
-        else:
-            rewards = rewards / np.array([info["optimal_sum_rate"] for info in infos]) - 1
-        return observations, rewards.astype(np.float32), ended, infos
-
-
-class NodeVecEnv(FrozenVecEnv):
-    """Every node of every network as one environment, for training one shared policy.
-
-    All nodes of a network share a reward: the packets delivered, each weighted by age / n of its
-    sender, up to a cap. Unweighted, one node that keeps the channel would be a perfect policy.
+    A row's episode also ends when its agent leaves, and in every step in which it has none.
     """
 
     render_mode = None
 
-    def __init__(self, engine: NodeEngine) -> None:
-        self._engine, self._nodes = engine, engine.task.network.num_nodes
-        self._age, self._acknowledged = map(engine.task.columns.index, ("age", "acknowledged"))
-        super().__init__(engine.count * self._nodes, engine.task.observation_space(), Discrete(2))
-        self._rngs = [np.random.default_rng() for _ in range(engine.count)]
+    def __init__(self, task: Task, count: int, shaping: str) -> None:
+        self._envs = AlohaVectorEnv(count, task, autoreset_mode=AutoresetMode.DISABLED)
+        self._view, self._shaping, self._shape = task.view, SHAPINGS[shaping], (count, *task.agent_shape)
+        super().__init__(int(np.prod(self._shape)), self._view.observation_space, self._view.action_space)
 
     def reset(self) -> np.ndarray:
-        if self._seeds[0] is not None:
-            self._rngs = [np.random.default_rng(seed) for seed in self._seeds[: self._engine.count]]
+        self._observations, info = self._envs.reset(seed=self._seeds[: self._shape[0]])
+        self._present = info.get("present", np.ones(self._shape, bool))
         self._reset_seeds()
-        self._observations, _ = self._engine.reset(self._rngs)
         return self._observations.reshape(self.num_envs, -1)
 
     def step_wait(self) -> VecEnvStepReturn:
-        weights = np.minimum((10.0 ** self._observations[..., self._age] - 1) / self._nodes, _MOST_WEIGHT)
-        self._observations, _, _ = self._engine.step(self._actions.reshape(-1, self._nodes))
-        rewards = np.repeat((weights * self._observations[..., self._acknowledged]).sum(axis=1), self._nodes)
-        rows = self._observations.reshape(self.num_envs, -1)
-        if self._engine.steps != self._engine.task.max_episode_steps:
-            return rows, rewards, np.zeros(self.num_envs, bool), [{} for _ in rows]
-        infos = [{"terminal_observation": row, "TimeLimit.truncated": True} for row in rows]
-        return self.reset(), rewards, np.ones(self.num_envs, bool), infos
+        before, acted = self._observations, self._present
+        after, rewards, terminated, truncated, info = self._envs.step(
+            self._actions.reshape(self._shape + self._actions.shape[1:])
+        )
+        rewards = self._shaping(self._view, before, after, rewards, info) * acted
+        self._observations, self._present = after, info.get("present", acted).copy()
+        ended = terminated | truncated
+        for_rows = np.s_[(...,) + (None,) * (len(self._shape) - 1)]
+        rows_ended = (ended[for_rows] | ~acted | ~self._present).ravel()
+        # The learner goes on valuing a future only where it was cut short.
+        cut_short = (acted & ~terminated[for_rows]).ravel()
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        last = after.reshape(self.num_envs, -1)
+        for row in np.flatnonzero(rows_ended):
+            infos[row] = {"terminal_observation": last[row], "TimeLimit.truncated": bool(cut_short[row])}
+        if ended.any():
+            self._observations, info = self._envs.reset(options={"reset_mask": ended})
+            self._present[ended] = info.get("present", acted)[ended]
+        return self._observations.reshape(self.num_envs, -1), rewards.ravel().astype(np.float32), rows_ended, infos

@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from aloha_agents.learner import models, runs
+from aloha_agents.learner.envs import training_env
+from aloha_agents.learner.plans import Plan
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
@@ -35,10 +37,10 @@ def _torch_threads(count: int) -> Iterator[None]:
 class Trainer(BaseCallback):
     """Acts between updates, when the learner's state is whole."""
 
-    def __init__(self, plan: runs.Plan) -> None:
+    def __init__(self, plan: Plan) -> None:
         super().__init__()
         self._plan = plan
-        self._venv, self._view = models.training_env(plan.task, plan.options, plan.recipe)
+        self._venv = training_env(plan.task, plan.recipe)
         # The rounding of the initial weights depends on the number of threads, so that number is fixed.
         with _torch_threads(2):
             self._model = models.make_model(plan.recipe, self._venv, plan.seed)
@@ -80,13 +82,13 @@ class Trainer(BaseCallback):
 
     def _policy(self) -> TrainedPolicy:
         about = self._plan.describe() | {
-            "command": self._plan.command(),
+            "command": self._plan.command,
             "versions": versions(),
             "steps": self._model.num_timesteps,
             "resumed_at": self._resumed_at,
             "curve": self._curve,
         }
-        return TrainedPolicy(self._view, about, models.actor_arrays(self._model))
+        return TrainedPolicy(self._plan.task.view, about, models.actor_arrays(self._model))
 
     def _on_step(self) -> bool:
         self._bar.update(min(self._model.num_timesteps, self._plan.recipe.steps) - self._bar.n)
@@ -102,7 +104,7 @@ class Trainer(BaseCallback):
 
     def _validate(self) -> None:
         seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, _CURVE_EPISODES)
-        score = mean_score(self._plan.task, self._plan.options, self._policy().spec(), seeds)
+        score = mean_score(self._plan.task, self._policy().spec(), seeds)
         self._curve.append({"steps": self._model.num_timesteps, "score": score})
         self._model.logger.record("validation/score", score)
         self._model.logger.dump(self._model.num_timesteps)

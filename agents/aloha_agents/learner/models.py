@@ -11,31 +11,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from aloha_agents.learner import _falling
-from aloha_agents.learner.envs import FeatureWrapper, NodeVecEnv, ScoreReward
 from aloha_agents.learner.recipes import Recipe
-from aloha_agents.policies.features import make_features
-from aloha_baselines.controller import NodeView, PublicView, public_view
-from aloha_env.engines.nodes import NODE_TASK, NodeEngine, NodeTask
-from aloha_env.sb3 import AlohaVecEnv
 
 Model = PPO | SAC
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
-
-
-def training_env(
-    task_id: str, options: Mapping[str, Any], recipe: Recipe
-) -> tuple[FeatureWrapper, PublicView | NodeView]:
-    venv: VecEnv
-    if recipe.episode_steps:
-        options = {**options, "max_episode_steps": recipe.episode_steps}
-    if task_id == NODE_TASK:
-        engine = NodeEngine(NodeTask.from_options(options), recipe.num_envs)
-        venv, view = NodeVecEnv(engine), public_view(engine)
-    else:
-        plain = AlohaVecEnv(task_id, recipe.num_envs, **options)
-        venv, view = ScoreReward(plain), public_view(plain)
-    features = make_features(view, recipe)
-    return FeatureWrapper(venv, features, recipe.overshoot_cost), view
 
 
 def make_model(recipe: Recipe, venv: VecEnv, seed: int, policy: Any = "MlpPolicy", **policy_options: Any) -> Model:

@@ -11,21 +11,26 @@ from matplotlib.ticker import EngFormatter, LogFormatter
 from aloha_agents.learner import runs
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
-from aloha_baselines.catalogue import baselines, leading_oracle
-from aloha_baselines.controller import NodeView
+from aloha_baselines.controller import NodeView, PublicView
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.rollouts import Steps, make_envs, play_episodes, share_of
+from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.rollouts import play_episodes, share_of
+from aloha_baselines.reporting.plots import traces
 from aloha_baselines.reporting.style import COLOURS, as_bytes, styled
+from aloha_env.tasks import Task
+from aloha_env.tasks.task import Steps
+from aloha_env.vector import AlohaVectorEnv
 
 _EPISODES = 128
+Rivals = Mapping[str, PolicySpec]
 
 
-def draw_run(folder: Path, policy: TrainedPolicy, options: Mapping[str, Any], results: Mapping[str, Any]) -> None:
-    episodes = min(_EPISODES, results["protocol"]["episodes"])
-    settings = _send_probs if isinstance(policy.view, NodeView) else _settings
+def draw_run(folder: Path, policy: TrainedPolicy, task: Task, rivals: Rivals, results: Mapping[str, Any]) -> None:
+    seeds = protocol.episode_seeds(protocol.TEST_SEEDS, min(_EPISODES, results["protocol"]["episodes"]))
+    draw_actions = {PublicView.kind: _settings, NodeView.kind: _send_probs}.get(task.view.kind)
     for name, figure in (
-        (runs.LEARNING_CURVE, _learning_curve(policy, results["references"][policy.about["task"]])),
-        (runs.SETTINGS, settings(policy, options, protocol.episode_seeds(protocol.TEST_SEEDS, episodes))),
+        (runs.LEARNING_CURVE, _learning_curve(policy, results["references"][task.task_id])),
+        (runs.SETTINGS, draw_actions(policy, task, rivals, seeds) if draw_actions else traces(results["rows"])),
     ):
         storage.write_atomically(folder / name, as_bytes(figure, dpi=150))
 
@@ -53,11 +58,9 @@ def _sending_prob(steps: Steps) -> np.ndarray:
 
 
 @styled()
-def _settings(policy: TrainedPolicy, options: Mapping[str, Any], seeds: list[int]) -> Figure:
-    task_id = policy.about["task"]
-    played = {"learned": play_episodes(task_id, options, policy.spec(), seeds)}
-    for name, baseline in leading_oracle(baselines(task_id, options)).items():
-        played[name] = play_episodes(task_id, options, baseline.spec(), seeds)
+def _settings(policy: TrainedPolicy, task: Task, rivals: Rivals, seeds: list[int]) -> Figure:
+    oracles = {name: spec for name, spec in rivals.items() if spec.kind == "oracle"}
+    played = {name: play_episodes(task, spec, seeds) for name, spec in {"learned": policy.spec(), **oracles}.items()}
     traits = [key for key in ("snr_db", "num_nodes") if np.ptp(played["learned"][key][:, -1]) > 0] or ["slots"]
     figure = Figure(figsize=(3.9 * len(traits) + 1, 5.4))
     panels = figure.subplots(2, len(traits), squeeze=False, sharex="col", sharey="row")
@@ -77,22 +80,22 @@ def _settings(policy: TrainedPolicy, options: Mapping[str, Any], seeds: list[int
     panels[0, 0].set(ylabel=r"threshold $\mu$", yscale="log")
     panels[1, 0].set(ylabel="$q$, averaged over phases", yscale="log")
     panels[0, 0].legend()
-    figure.suptitle(f"{task_id}: settings on test episodes", fontsize=10)
+    figure.suptitle(f"{task.task_id}: settings on test episodes", fontsize=10)
     return figure
 
 
 @styled()
-def _send_probs(policy: TrainedPolicy, options: Mapping[str, Any], seeds: list[int]) -> Figure:
-    engine: Any = make_envs(policy.about["task"], options, len(seeds))
-    observations, _ = engine.reset([np.random.default_rng(seed) for seed in seeds])
+def _send_probs(policy: TrainedPolicy, task: Task, rivals: Rivals, seeds: list[int]) -> Figure:
+    envs = AlohaVectorEnv(len(seeds), task)
+    observations, _ = envs.reset(seed=seeds)
     longest = 4 * observations.shape[1]
     visits, sends, state = np.zeros(longest + 1), np.zeros(longest + 1), None
-    for _ in range(min(engine.task.max_episode_steps, 1000)):
-        ages = np.rint(10.0 ** observations[..., engine.task.columns.index("age")].ravel() - 1)
+    for _ in range(min(task.max_episode_steps, 1000)):
+        ages = np.rint(10.0 ** observations[..., envs.task.columns.index("age")].ravel() - 1)
         actions, state = policy.predict(observations, state)
         np.add.at(visits, np.minimum(ages, longest).astype(int), 1)
         np.add.at(sends, np.minimum(ages, longest).astype(int), actions.ravel())
-        observations, _, _ = engine.step(actions)
+        observations, *_ = envs.step(actions)
     figure = Figure(figsize=(5.5, 3.4))
     axes = figure.subplots()
     axes.bar(np.arange(longest + 1), share_of(sends, visits), label="learned")

@@ -1,17 +1,18 @@
-"""Training settings as data: recipes.toml gives them by task and algorithm."""
+"""Training settings as data, by task and name. recipes.toml has the built-in ones."""
 
 import dataclasses
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
 from aloha_env import checks
-from aloha_env.engines.nodes import NODE_TASK
+from aloha_env.tasks import Task, make_task
 
 ALGORITHMS = ("ppo", "sac")
-RECIPES = ("ppo", "ppo-memory", "sac")
+FEATURES = ("setting", "node", "raw")
+SHAPINGS = ("relative", "age", "none")
 
 _WHOLE = {
     "steps": (1, 10**12),
@@ -55,6 +56,8 @@ class Recipe:
     final_noise: float
     hidden: tuple[int, ...]
     activation: str
+    features: str
+    shaping: str
     memory: tuple[float, ...]
     relative: bool
     opening: tuple[float, ...]
@@ -63,6 +66,8 @@ class Recipe:
     def __post_init__(self) -> None:
         checks.choice("algorithm", self.algorithm, ALGORITHMS)
         checks.choice("activation", self.activation, ("tanh", "relu"))
+        checks.choice("features", self.features, FEATURES)
+        checks.choice("shaping", self.shaping, SHAPINGS)
         checks.flag("relative", self.relative)
         for name, bounds in _WHOLE.items():
             self.__dict__[name] = checks.whole_number(name, getattr(self, name), *bounds)
@@ -88,22 +93,57 @@ def _short_list(name: str, values: Any, low: float, high: float, whole: bool = F
     return tuple(array.tolist())
 
 
-def _tables() -> dict[str, Any]:
-    return tomllib.loads(resources.files("aloha_agents.learner").joinpath("recipes.toml").read_text())
+_RECIPES: dict[str, dict[str, Recipe]] = {}
+_DEFAULTS: dict[str, str] = {}
 
 
-def default_recipe(task_id: str) -> str:
-    return _tables()[task_id]["default"]
+def register_recipe(
+    name: str, tasks: str | Sequence[str], *, base: str | Recipe | None = None, default: bool = False, **settings: Any
+) -> None:
+    """Give a name to training settings for some tasks, and for every task that is based on them.
+
+    Args:
+        base: the recipe to start from; by default each task's default.
+        default: make it what `train` uses on these tasks when no recipe is named.
+        settings: any training options, such as `steps`.
+    """
+    if not isinstance(name, str) or not name.strip():
+        raise ValueError(f"a recipe needs a name, got {checks.show(name)}")
+    checks.flag("default", default)
+    made = {}
+    for task in map(make_task, [tasks] if isinstance(tasks, str) else tasks):
+        if name in recipes_of(task):
+            raise ValueError(f"{task.task_id} already has a recipe called {name!r}: choose another name")
+        start = base if isinstance(base, Recipe) else find_recipe(task, base or default_recipe(task))
+        made[task.task_id] = with_settings(start, settings)
+    if not made:
+        raise ValueError("tasks must name at least one task, got none")
+    for task_id, recipe in made.items():
+        _RECIPES.setdefault(task_id, {})[name] = recipe
+        if default:
+            _DEFAULTS[task_id] = name
 
 
-def make_recipe(task_id: str, name: str, overrides: Mapping[str, Any]) -> Recipe:
-    """The common settings, then the recipe's, the task's, the task's for this recipe, and `overrides`."""
-    tables = _tables()
-    checks.choice("recipe", name, RECIPES)
-    checks.known_names("training option", overrides, Recipe.option_names())
-    task = tables[task_id]
-    layers = [tables["common"], tables[name], task.get("all", {}), task.get(name, {}), overrides]
-    recipe = Recipe(**{key: value for layer in layers for key, value in layer.items()})
-    if task_id == NODE_TASK and (recipe.algorithm != "ppo" or recipe.relative):
-        raise ValueError(f"{NODE_TASK} has discrete actions: it needs algorithm='ppo' and relative=False")
-    return recipe
+def recipes_of(task: Task) -> dict[str, Recipe]:
+    return {name: recipe for task_id in reversed(task.lineage) for name, recipe in _RECIPES.get(task_id, {}).items()}
+
+
+def default_recipe(task: Task) -> str:
+    return next((_DEFAULTS[task_id] for task_id in task.lineage if task_id in _DEFAULTS), "ppo")
+
+
+def find_recipe(task: Task, name: str) -> Recipe:
+    return recipes_of(task)[checks.choice(f"recipe for {task.task_id}", name, recipes_of(task))]
+
+
+def with_settings(recipe: Recipe, settings: Mapping[str, Any]) -> Recipe:
+    checks.known_names("training option", settings, Recipe.option_names())
+    return dataclasses.replace(recipe, **settings)
+
+
+def register_builtin_recipes() -> None:
+    tables = tomllib.loads(resources.files("aloha_agents.learner").joinpath("recipes.toml").read_text())
+    for task_id, own in tables["tasks"].items():
+        for name, settings in tables["recipes"].items():
+            recipe = Recipe(**tables["common"] | settings | own.get("all", {}) | own.get(name, {}))
+            register_recipe(name, task_id, base=recipe, default=name == own["default"])

@@ -6,15 +6,18 @@ import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from aloha_agents.evaluation import evaluate_trained
+from aloha_agents.evaluation import evaluate_beside
 from aloha_agents.learner import runs
+from aloha_agents.learner.plans import Plan, make_plan, require_one_experiment, resumed_plan
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.workers import run_calls
+from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
 
 
@@ -33,9 +36,9 @@ def train(
     """Train an agent, evaluate it on `episodes` test episodes, and return the folder that holds the run.
 
     Args:
-        task: SlottedAloha-v0 by default.
+        task: an id or "module:Id"; SlottedAloha-v0 by default.
         out: runs/TASK by default, with a number added if that exists.
-        recipe: "ppo", "ppo-memory" or "sac". Each task has its default.
+        recipe: "ppo", "ppo-memory", "sac" or a registered one. Each task has its default.
         seed: 0 by default.
         resume: continue the run in `out` from its last checkpoint, with its own settings.
         overwrite: replace the run in `out`.
@@ -48,8 +51,19 @@ def train(
     if resume and not folder.exists() and (task, recipe, seed, options) == (None, None, None, {}):
         raise FileNotFoundError(f"there is no run to resume in {folder}; to start one, leave out --resume")
     plan = _plan_for(folder, task, recipe, seed, resume, overwrite, episodes, options)
-    _execute(plan, folder, resume, overwrite, episodes, progress)
+    _execute(plan, folder, resume, overwrite, _judging(plan, episodes), progress)
     return folder
+
+
+class _Judging(NamedTuple):
+    """How a finished agent is judged. Its rivals are looked up before it goes to a worker, which may not know them."""
+
+    rivals: Mapping[str, PolicySpec]
+    episodes: int
+
+
+def _judging(plan: Plan, episodes: int) -> _Judging:
+    return _Judging(featured_baselines(plan.task), episodes)
 
 
 def _plan_for(
@@ -61,13 +75,13 @@ def _plan_for(
     overwrite: bool,
     episodes: int,
     options: Mapping[str, Any],
-) -> runs.Plan:
+) -> Plan:
     protocol.episode_seeds(protocol.TEST_SEEDS, episodes)
     if resume and overwrite:
         raise ValueError("choose one of resume and overwrite, got both")
     if resume and (folder / runs.CONFIG).exists():
-        return runs.resumed_plan(folder, task, recipe, seed, options)
-    plan = runs.make_plan(task, recipe, seed, options)
+        return resumed_plan(folder / runs.CONFIG, task, recipe, seed, options)
+    plan = make_plan(task, recipe, seed, options)
     if resume and runs.holds_run(folder):
         raise ValueError(f"{folder} has no {runs.CONFIG}, so its run cannot be resumed")
     if not overwrite:
@@ -75,7 +89,7 @@ def _plan_for(
     return plan
 
 
-def _execute(plan: runs.Plan, folder: Path, resume: bool, overwrite: bool, episodes: int, progress: bool) -> None:
+def _execute(plan: Plan, folder: Path, resume: bool, overwrite: bool, judging: _Judging, progress: bool) -> None:
     with runs.claimed(folder):
         if overwrite:
             runs.clear(folder)
@@ -85,12 +99,13 @@ def _execute(plan: runs.Plan, folder: Path, resume: bool, overwrite: bool, episo
             return
         runs.ensure_config(folder, plan)
         try:
-            _finish(plan, folder, resume, episodes, progress)
+            _finish(plan, folder, resume, judging, progress)
         except KeyboardInterrupt:
-            raise KeyboardInterrupt(f"continue with: aloha-env train --resume --out {folder}") from None
+            task = f"--task {plan.task.qualified_id} " * bool(plan.task.origin.module)
+            raise KeyboardInterrupt(f"continue with: aloha-env train {task}--resume --out {folder}") from None
 
 
-def _finish(plan: runs.Plan, folder: Path, resume: bool, episodes: int, progress: bool) -> None:
+def _finish(plan: Plan, folder: Path, resume: bool, judging: _Judging, progress: bool) -> None:
     from aloha_agents.learner.loop import Trainer
     from aloha_agents.learner.plots import draw_run
 
@@ -101,19 +116,19 @@ def _finish(plan: runs.Plan, folder: Path, resume: bool, episodes: int, progress
         print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
     policy = trainer.fit(folder, progress)
     policy.save(folder / runs.POLICY)
-    results = evaluate_trained(policy, plan.task, plan.options, episodes)
-    draw_run(folder, policy, plan.options, results)
+    results = evaluate_beside(policy, plan.task, *judging)
+    draw_run(folder, policy, plan.task, judging.rivals, results)
     # Written last, so that it marks the run as finished.
     storage.write_json(folder / runs.RESULTS, "results", results | {"learning_curve": policy.about["curve"]})
 
 
-def _execute_remotely(plan: runs.Plan, episodes: int, checkpoint: bytes | None) -> dict[str, bytes]:
+def _execute_remotely(plan: Plan, judging: _Judging, checkpoint: bytes | None) -> dict[str, bytes]:
     """Train on a worker's own disk, and return the run's files by their names."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if checkpoint is not None:
             (folder / runs.CHECKPOINT).write_bytes(checkpoint)
-        _execute(plan, folder, True, False, episodes, False)
+        _execute(plan, folder, True, False, judging, False)
         files = [file for file in folder.rglob("*") if file.is_file() and not file.name.startswith(".")]
         return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
 
@@ -150,12 +165,12 @@ def train_seeds(
         if folder in started or not (resume and started)
     }
     if resume and started:  # Seeds that never started take their settings from one that did.
-        template = runs.resumed_plan(started[0], task, recipe, None, options)
+        template = resumed_plan(started[0] / runs.CONFIG, task, recipe, None, options)
         plans = {
             folder: plans.get(folder) or dataclasses.replace(template, seed=seed) for seed, folder in folders.items()
         }
     others = [storage.read_json(folder / runs.CONFIG, "run") for folder in started if folder not in plans]
-    runs.require_one_experiment([*(plan.describe() for plan in plans.values()), *others], str(root))
+    require_one_experiment([*(plan.describe() for plan in plans.values()), *others], str(root))
     # Every seed gets its configuration now, so that a resumed set cannot hold runs from before an overwrite.
     for folder, plan in plans.items():
         with runs.claimed(folder):
@@ -165,11 +180,11 @@ def train_seeds(
     pending = [folder for folder in plans if not (folder / runs.RESULTS).exists()]
     calls: list[tuple[Any, ...]] = []
     for folder in pending:
-        checkpoint = folder / runs.CHECKPOINT
+        checkpoint, judging = folder / runs.CHECKPOINT, _judging(plans[folder], episodes)
         if scheduler is None:
-            calls.append((plans[folder], folder.absolute(), True, False, episodes, False))
+            calls.append((plans[folder], folder.absolute(), True, False, judging, False))
         else:
-            calls.append((plans[folder], episodes, storage.read_limited(checkpoint) if checkpoint.exists() else None))
+            calls.append((plans[folder], judging, storage.read_limited(checkpoint) if checkpoint.exists() else None))
     finished = run_calls(_execute if scheduler is None else _execute_remotely, calls, jobs, scheduler)
     for index, files in tqdm(finished, total=len(calls), unit="run", disable=not progress):
         if files is not None:

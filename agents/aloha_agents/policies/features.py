@@ -4,11 +4,15 @@ Features are rescaled observations and their running averages. They estimate nei
 use no result of the theory.
 """
 
+from typing import Any, ClassVar
+
 import numpy as np
-from gymnasium.spaces import Box, Discrete, Space
+from gymnasium.spaces import Box, Space
 
 from aloha_agents.learner.recipes import Recipe
 from aloha_baselines.controller import NodeView, PublicView, State
+from aloha_env import checks
+from aloha_env.tasks.views import View
 
 _FEATURE_LIMIT = 100.0
 _MILD_RATIO = 0.5**0.5
@@ -22,16 +26,50 @@ def _update_traces(traces: np.ndarray, decays: np.ndarray, values: np.ndarray, c
     return traces + weight[..., None] * (values[:, None] - traces)
 
 
-class SettingFeatures:
+class Features:
+    """The observation as it is, and outputs that are the actions. Subclasses add what helps on a kind of task."""
+
+    # The kinds of view that it can read; any if empty.
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, view: Any, recipe: Recipe) -> None:
+        self.view = view
+        self.size = self.observation_size = view.observation_space.shape[0]
+
+    def space(self) -> Box:
+        return Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)
+
+    def output_space(self) -> Space:
+        return self.view.action_space
+
+    def initial_state(self, rows: int) -> State:
+        return ()
+
+    def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
+        """Features [row, size] and the state after these observations."""
+        return observations.astype(np.float32), state
+
+    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        """The environment's actions, given the state that `observe` returned."""
+        return outputs
+
+    def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        """How far outputs [row, output] point outside the range of actions, in units of output."""
+        return np.zeros((len(outputs), 1))
+
+
+class SettingFeatures(Features):
     """For the tasks in which an agent picks mu and q.
 
     Outputs are the logarithms of mu, q_K and the backoff ratios. Most nodes wait in phase K, so q_K sets the
     load whatever the ratios are, and the corner where everyone sends takes one output instead of K + 1.
     """
 
+    reads = (PublicView.kind,)
+
     def __init__(self, view: PublicView, recipe: Recipe) -> None:
-        self.view, self._decays, self._relative = view, np.array(recipe.memory), recipe.relative
-        self.observation_size = view.observations.size
+        super().__init__(view, recipe)
+        self._decays, self._relative = np.array(recipe.memory), recipe.relative
         self._low, self._high = view.actions.log_range
         self._half_width = (self._high - self._low) / 2
         # An output of 0 asks for a mild backoff. The middle of a wide range would silence nodes for good.
@@ -42,15 +80,9 @@ class SettingFeatures:
         self._measured = self._measure(np.zeros((1, self.observation_size)))[0].shape[1]
         self.size = self.observe(np.zeros((1, self.observation_size)), self.initial_state(1))[0].shape[1]
 
-    def space(self) -> Box:
-        return Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)
-
     def output_space(self) -> Space:
         reach = np.clip(1.5 * self._half_width, 1.5, None).astype(np.float32)
         return Box(-reach, reach, dtype=np.float32)
-
-    def is_first(self, observations: np.ndarray) -> np.ndarray:
-        return ~self.view.observations.decode(observations).started
 
     def initial_state(self, rows: int) -> State:
         if not len(self._decays):
@@ -83,7 +115,6 @@ class SettingFeatures:
         return measured * feedback.started[:, None], feedback.started
 
     def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
-        """Features [row, size] and the state after these observations."""
         measured, started = self._measure(observations)
         parts = [measured, 2.0 * ~started[:, None]]
         if len(self._decays):
@@ -100,41 +131,31 @@ class SettingFeatures:
         anchor = self._opening
         if self._relative:
             recent = state[1][:, 0] if state else self._measure(observations)[0]
-            first = state[0] == 0 if state else self.is_first(observations)
+            first = state[0] == 0 if state else self.view.is_first(observations)
             anchor = np.where(first[:, None], anchor, _SETTING_UNIT * recent[:, :2])
         logs[:, :2] += anchor
         return logs
 
     def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
-        """How far outputs point outside the range of settings, in units of output."""
         logs = self._wanted_logs(outputs, observations, state)
         return np.abs(logs - np.clip(logs, self._low, self._high)) / np.maximum(self._output_scale, 1e-9)
 
     def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
-        """The environment's actions, given the state that `observe` returned."""
         logs = np.clip(self._wanted_logs(outputs, observations, state), self._low, self._high)
         # From q_K back to q_0, each q is the next one over its ratio, up to 1.
         log_probs = np.cumsum(np.column_stack([logs[:, 1], -logs[:, :1:-1]]), axis=1)[:, ::-1]
         return self.view.actions.nearest(np.exp(logs[:, 0]), np.exp(np.minimum(log_probs, 0)))
 
 
-class NodeFeatures:
+class NodeFeatures(Features):
     """For the per-node task: the observation, its running averages, and the age as a one-hot code."""
 
-    def __init__(self, view: NodeView, memory: tuple[float, ...]) -> None:
-        self.view, self._decays = view, np.array(memory)
-        self.observation_size = len(view.columns)
-        self._age = view.columns.index("age")
-        self.size = self.observation_size * (1 + len(memory)) + _AGE_STEPS
+    reads = (NodeView.kind,)
 
-    def space(self) -> Box:
-        return Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)
-
-    def output_space(self) -> Space:
-        return Discrete(2)
-
-    def is_first(self, observations: np.ndarray) -> np.ndarray:
-        return observations[:, self._age] == 0
+    def __init__(self, view: NodeView, recipe: Recipe) -> None:
+        super().__init__(view, recipe)
+        self._decays, self._age = np.array(recipe.memory), view.columns.index("age")
+        self.size = self.observation_size * (1 + len(recipe.memory)) + _AGE_STEPS
 
     def initial_state(self, rows: int) -> State:
         return (np.zeros((rows, len(self._decays), self.observation_size)),) if len(self._decays) else ()
@@ -148,12 +169,10 @@ class NodeFeatures:
             parts.append(state[0].reshape(rows, -1))
         return np.concatenate(parts, axis=1, dtype=np.float32), state
 
-    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
-        return outputs
+
+_BY_NAME: dict[str, type[Features]] = {"setting": SettingFeatures, "node": NodeFeatures, "raw": Features}
 
 
-Features = SettingFeatures | NodeFeatures
-
-
-def make_features(view: PublicView | NodeView, recipe: Recipe) -> Features:
-    return NodeFeatures(view, recipe.memory) if isinstance(view, NodeView) else SettingFeatures(view, recipe)
+def make_features(view: View, recipe: Recipe) -> Features:
+    suited = [name for name, features in _BY_NAME.items() if view.kind in features.reads or not features.reads]
+    return _BY_NAME[checks.choice(f"features for {view.task_id}", recipe.features, suited)](view, recipe)

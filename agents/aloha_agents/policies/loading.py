@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ from aloha_agents.learner import runs
 from aloha_agents.policies.trained import TrainedPolicy, read_policy
 from aloha_baselines import storage
 from aloha_baselines.controller import own_env, public_view
-from aloha_baselines.evaluation.protocol import TASK_IDS
 from aloha_env import checks
+from aloha_env.tasks import ALL_TASKS, Task, make_task
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
 Source = str | os.PathLike[str]
@@ -30,14 +31,28 @@ def load(source: Source, env: Any = None, *, trust_pickle: bool = False) -> Any:
     return policy
 
 
+def names_task(source: Source) -> bool:
+    """Whether `source` is "Id" or "module:Id". Other words with a colon are paths, or name a callable."""
+    if not isinstance(source, str):
+        return False
+    return source in ALL_TASKS or bool(re.fullmatch(r"[\w.]+:\w[\w./]*-[\w.-]+", source) and not Path(source).exists())
+
+
+def shipped_agent(task: Task) -> TrainedPolicy:
+    """The agent that was trained for the task, or else for its nearest base."""
+    for task_id in task.lineage:
+        if (path := SHIPPED / f"{task_id}.npz").exists():
+            return read_policy(path)
+    raise ValueError(f"no agent is shipped for {task.task_id}")
+
+
 def _open(source: Source, trust_pickle: bool) -> Any:
-    name = os.fspath(source).removeprefix("aloha_env:")
-    if isinstance(source, str) and name in TASK_IDS:
-        return read_policy(SHIPPED / f"{name}.npz")
-    path = Path(source)
+    name, path = os.fspath(source), Path(source)
+    if names_task(source):
+        return shipped_agent(make_task(name))
     if not path.exists():
         raise FileNotFoundError(
-            f"{name!r} is no run folder, file or shipped agent: {checks.suggestion(name, TASK_IDS)}"
+            f"{name!r} is no run folder, file or shipped agent: {checks.suggestion(name, ALL_TASKS)}"
         )
     if path.is_file() and path.suffix == ".json":
         raise ValueError(f"{path} holds no policy: give the run's folder, or its {runs.POLICY}")
@@ -82,13 +97,11 @@ def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:
     path = Path(out)
     if path.suffix != ".zip":
         raise ValueError(f"the exported file's name must end in .zip, got {str(path)!r}")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists: replace it with --overwrite, or choose another name")
     policy: TrainedPolicy = load(source)
+    storage.prepare_file(path, overwrite)
     from aloha_agents.exported import as_zip
 
     checkpoint = Path(source) / runs.CHECKPOINT
     critic = storage.read_archive(checkpoint, "checkpoint")[1] if checkpoint.is_file() else None
-    path.parent.mkdir(parents=True, exist_ok=True)
     storage.write_atomically(path, as_zip(policy, critic))
     return path

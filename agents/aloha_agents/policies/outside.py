@@ -2,45 +2,17 @@
 
 import functools
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from aloha_agents.learner.runs import seed_folders
-from aloha_agents.policies.loading import load
+from aloha_agents.policies.loading import load, names_task
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.controller import Policy
 from aloha_baselines.evaluation.digests import fingerprint, package_digest
-from aloha_baselines.evaluation.protocol import TASK_IDS
-from aloha_baselines.evaluation.rollouts import PolicySpec
+from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_env import checks
-from aloha_env.tasks.setting import resolve_callable
-
-
-class _RowByRow:
-    """Plain functions from one observation to one action, as a policy. Each row gets its own, to keep state in."""
-
-    def __init__(self, make: Callable[[], Callable[[np.ndarray], Any]]) -> None:
-        self._function_of = functools.cache(lambda row: make())
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, Any]:
-        return np.array([self._function_of(row)(seen) for row, seen in enumerate(observation)]), state
-
-
-def _from_factory(factory: Callable[[Any], Any], env: Any) -> Policy:
-    made = factory(env)
-    if hasattr(made, "predict"):
-        return made
-    if callable(made):
-        return _RowByRow(lambda: factory(env))
-    raise ValueError(
-        "a policy callable is a factory, as in `lambda env: lambda observation: action`. It must return a function "
-        f"or an object with predict, got {checks.show(made)}"
-    )
+from aloha_env.tasks.task import resolve_callable
 
 
 def _same(policy: Policy, env: Any) -> Policy:
@@ -62,7 +34,7 @@ def policy_spec(policy: Any) -> PolicySpec:
     if not callable(policy):
         raise ValueError(f"a policy must be a name, a path, a callable or have predict, got {checks.show(policy)}")
     kind = "oracle" if getattr(policy, "oracle", False) else "user"
-    return PolicySpec(functools.partial(_from_factory, policy), kind, fingerprint=_fingerprint(policy))
+    return PolicySpec(policy, kind, fingerprint=_fingerprint(policy))
 
 
 def open_policies(source: Any, trust_pickle: bool, known_names: list[str]) -> list[Any]:
@@ -72,7 +44,7 @@ def open_policies(source: Any, trust_pickle: bool, known_names: list[str]) -> li
     if not isinstance(source, str | os.PathLike):
         return [source]
     name, path = os.fspath(source), Path(source)
-    if name in TASK_IDS or path.exists():
+    if names_task(source) or path.exists():
         return list(map(load, seed_folders(path))) or [load(source, trust_pickle=trust_pickle)]
     if ":" in name:
         return [resolve_callable("policy", name)]

@@ -1,23 +1,20 @@
 """A trained policy: a small network in NumPy, and the file that holds it."""
 
-import dataclasses
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from aloha_agents.learner.recipes import Recipe
 from aloha_agents.policies.features import Features, make_features
 from aloha_baselines import storage
-from aloha_baselines.controller import Controller, NodeView, PublicView, State
+from aloha_baselines.controller import Controller, State
 from aloha_baselines.evaluation.digests import package_digest
-from aloha_baselines.evaluation.protocol import check_task
-from aloha_baselines.evaluation.rollouts import PolicySpec
-from aloha_env import checks
-from aloha_env.tasks.actions import ActionMap
-from aloha_env.tasks.observations import ObservationMap
+from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_env.tasks.views import View, view_from
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -37,7 +34,7 @@ class FeatureController(Controller):
         return self.features.initial_state(rows)
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
-        return self.features.is_first(observations)
+        return self.features.view.is_first(observations)
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         seen, state = self.features.observe(observations, state)
@@ -54,15 +51,17 @@ class TrainedPolicy(FeatureController):
         about: the task, options, recipe, seed and command that made it.
     """
 
-    def __init__(self, view: PublicView | NodeView, about: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, view: View, about: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         recipe = Recipe(**about["recipe"])
         self.view, self.about, self.arrays = view, dict(about), dict(arrays)
         super().__init__(make_features(view, recipe))
         self._squashed, self._rectified = recipe.algorithm == "sac", recipe.activation == "relu"
-        self._outputs: Any = self.features.output_space()
+        space: Any = self.features.output_space()
+        self._outputs, self._discrete = space, isinstance(space, Discrete)
         depth = len(recipe.hidden) + 1
         self._layers = [(arrays[f"weight_{layer}"], arrays[f"bias_{layer}"]) for layer in range(depth)]
-        widths = [self.features.size, *recipe.hidden, 2 if isinstance(view, NodeView) else view.actions.size]
+        last = space.n if self._discrete else len(space.low)
+        widths = [self.features.size, *recipe.hidden, last]
         for (weight, bias), inputs, outputs in zip(self._layers, widths, widths[1:], strict=False):
             if (weight.shape, bias.shape) != ((outputs, inputs), (outputs,)):
                 raise ValueError(f"a layer has shape {weight.shape}, where {(outputs, inputs)} is needed")
@@ -76,15 +75,22 @@ class TrainedPolicy(FeatureController):
             hidden = np.maximum(hidden, 0) if self._rectified else np.tanh(hidden)
         weight, bias = self._layers[-1]
         outputs = hidden @ weight.T + bias
-        if isinstance(self.view, NodeView):
-            return (outputs[:, 1] - outputs[:, 0] > self.rng.logistic(size=len(outputs))).astype(np.int64)
+        if self._discrete:
+            return self._choice(outputs, deterministic and not self.view.samples_actions)
         if not deterministic:
             log_noise = self.arrays["noise_bias"]
             if self._squashed:
                 log_noise = np.clip(hidden @ self.arrays["noise_weight"].T + log_noise, -20, 2)
             outputs = outputs + np.exp(log_noise) * self.rng.standard_normal(outputs.shape)
-        reach = self._outputs.high
-        return reach * np.tanh(outputs) if self._squashed else np.clip(outputs, -reach, reach)
+        low, high = self._outputs.low, self._outputs.high
+        return (high + low) / 2 + (high - low) / 2 * np.tanh(outputs) if self._squashed else np.clip(outputs, low, high)
+
+    def _choice(self, logits: np.ndarray, likeliest: bool) -> np.ndarray:
+        if likeliest:
+            return logits.argmax(axis=1)
+        if logits.shape[1] == 2:  # The difference of two Gumbel draws is one logistic draw.
+            return (logits[:, 1] - logits[:, 0] > self.rng.logistic(size=len(logits))).astype(np.int64)
+        return (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=1)
 
     def wrap(self, venv: "VecEnv") -> "VecEnv":
         """A Stable-Baselines3 VecEnv as this policy's network sees it, for training an exported model further."""
@@ -92,9 +98,9 @@ class TrainedPolicy(FeatureController):
 
         return FeatureWrapper(venv, self.features)
 
-    def fitted_to(self, view: PublicView | NodeView) -> "TrainedPolicy":
+    def fitted_to(self, view: View) -> "TrainedPolicy":
         """This policy, if it can read the observations of `view` and its actions mean the same there."""
-        ours, theirs = describe_view(self.view), describe_view(view)
+        ours, theirs = self.view.describe(), view.describe()
         for name in sorted(ours.keys() - {"task_id"}):
             if ours[name] != theirs.get(name):
                 raise ValueError(
@@ -104,43 +110,21 @@ class TrainedPolicy(FeatureController):
 
     def spec(self) -> PolicySpec:
         """This policy for an evaluation, which gives it the feedback that it was trained on."""
-        view = self.view
-        if isinstance(view, NodeView):
-            needs: dict[str, Any] = {"broadcast": "idle" in view.columns, "see_fading": "fading" in view.columns}
-            kind = "sees fading" if needs["see_fading"] else "learned"
-        else:
-            needs = {"feedback": view.observations.feedback}
-            kind = "learned oracle" if needs["feedback"] == "full" else "learned"
-        content = storage.to_json(
-            [describe_view(self.view), self.about["recipe"], package_digest("aloha_agents")]
-        ).encode()
+        content = storage.to_json([self.view.describe(), self.about["recipe"], package_digest("aloha_agents")]).encode()
         weights = b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))
-        return PolicySpec(self.fitted_to, kind, needs, hashlib.sha256(content + weights).hexdigest())
+        digest = hashlib.sha256(content + weights).hexdigest()
+        return PolicySpec(self.fitted_to, self.view.privilege or "learned", self.view.policy_options, digest)
 
     def save(self, path: Path) -> None:
-        storage.write_archive(path, "policy", {"view": describe_view(self.view), "about": self.about}, self.arrays)
-
-
-def describe_view(view: PublicView | NodeView) -> dict[str, Any]:
-    if isinstance(view, NodeView):
-        return dataclasses.asdict(view)
-    observations = {"feedback": view.observations.feedback, "slots_per_step": view.observations.slots_per_step}
-    return {"task_id": view.task_id, **dataclasses.asdict(view.actions), **observations}
-
-
-def view_from(described: Mapping[str, Any]) -> PublicView | NodeView:
-    if "columns" in described:
-        return NodeView(described["task_id"], tuple(described["columns"]))
-    actions = ActionMap(**{item.name: described[item.name] for item in dataclasses.fields(ActionMap)})
-    slots = checks.whole_number("slots_per_step", described["slots_per_step"], 1, 10**9)
-    return PublicView(described["task_id"], actions, ObservationMap(described["feedback"], actions.size, slots))
+        storage.write_archive(path, "policy", {"view": self.view.describe(), "about": self.about}, self.arrays)
 
 
 def read_policy(path: Path) -> TrainedPolicy:
     header, arrays = storage.read_archive(path, "policy")
     try:
         about = header["about"]
-        check_task(about["task"])
-        return TrainedPolicy(view_from(header["view"]), about | {"options": dict(about["options"])}, arrays)
+        return TrainedPolicy(
+            view_from(header["view"]), about | {"task": str(about["task"]), "options": dict(about["options"])}, arrays
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aloha_baselines.controller import PublicView, SettingController, State
+from aloha_baselines.settings import probability, ratio_between_phases
 from aloha_env import checks
 
 _ROUNDS = 10
@@ -72,8 +73,8 @@ class HillClimberSettings:
     """Steps and probes are in natural-log units, and shrink by half in `patience` pairs of steps."""
 
     first_threshold: float = 0.3
-    first_prob: float = 0.04
-    backoff_ratio: float = 0.9
+    first_prob: float = probability(0.04)
+    backoff_ratio: float = ratio_between_phases(0.9)
     probe: float = 0.3
     step: float = 0.5
     patience: float = 30.0

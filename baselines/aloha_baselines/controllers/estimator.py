@@ -7,6 +7,7 @@ import numpy as np
 from aloha_baselines.controller import PublicView, SettingController, State
 from aloha_baselines.controllers.inference import fit_step, make_step, track
 from aloha_baselines.controllers.static import FixedSettings
+from aloha_baselines.settings import probability, ratio_between_phases, tunable
 from aloha_env import checks
 from aloha_env.network import to_db
 from aloha_env.tasks.observations import Feedback
@@ -25,16 +26,16 @@ class EstimatorSettings:
     """The `first_` values are the blind first step's setting. Drifts and jumps are in ln n and ln rho, a step."""
 
     first_threshold: float = 0.028
-    first_prob: float = 1.0
-    first_ratios: tuple[float, ...] = (1.0, 0.5, 0.5)
+    first_prob: float = probability(1.0)
+    first_ratios: tuple[float, ...] = ratio_between_phases((1.0, 0.5, 0.5))
     nodes_drift: float = 0.02
     snr_drift: float = 0.05
     nodes_jump: float = 0.7
     snr_jump: float = 1.3
-    jump_prob: float = 0.01
-    backoff_ratio: float = 0.8
-    load_scale: float = 1.0
-    threshold_scale: float = 1.0
+    jump_prob: float = probability(0.01)
+    backoff_ratio: float = ratio_between_phases(0.8)
+    load_scale: float = tunable(1.0, spread=0.1)
+    threshold_scale: float = tunable(1.0, spread=0.1)
     max_threshold: float = 1e4
     least_nodes: float = 1.0
 
@@ -129,8 +130,8 @@ class SicEstimatorSettings(EstimatorSettings):
     """SIC tends to finish a slot or to stop early, so `lost_exponent` discounts the lost power when it is rare."""
 
     first_threshold: float = 0.015
-    first_ratios: tuple[float, ...] = (1.0,)
-    backoff_ratio: float = 1.0
+    first_ratios: tuple[float, ...] = ratio_between_phases((1.0,))
+    backoff_ratio: float = ratio_between_phases(1.0)
     lost_exponent: float = 0.5
 
 

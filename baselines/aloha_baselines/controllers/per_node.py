@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 
 from aloha_baselines.controller import NodeController, NodeView, State
+from aloha_baselines.settings import probability, tunable
 from aloha_env import simulate, theory
-from aloha_env.engines.nodes import NodeTask
+from aloha_env.tasks.nodes import NodeTask
+
+
+def scaled_to_crowd(settings: Any, task: NodeTask) -> Any:
+    """Settings are stored for the default number of nodes."""
+    return settings.scaled(task.network.num_nodes / NodeTask().network.num_nodes)
 
 
 class Persistent(NodeController):
@@ -35,12 +41,12 @@ def optimal_persistent(env: Any) -> Persistent:
     else:
         candidates = np.geomspace(0.5 / network.num_nodes, 1, 30)
         prob = max(candidates, key=lambda prob: simulate(network, threshold, prob, 50_000, seed=0).throughput)
-    return Persistent(NodeView(env.task_id, task.columns), float(prob))
+    return Persistent(task.view, float(prob))
 
 
 @dataclass(frozen=True)
 class NodeBackoffSettings:
-    first_prob: float = 0.5
+    first_prob: float = probability(0.5)
     cutoff_phase: float = 4.0
 
     def scaled(self, crowd: float) -> "NodeBackoffSettings":
@@ -68,7 +74,7 @@ class NodeBackoff(NodeController):
 class AlohaQSettings:
     """`frame_slots` follows n, which this baseline so knows."""
 
-    frame_slots: float = 10.0
+    frame_slots: float = tunable(10.0, spread=0.1)
     learning_rate: float = 0.1
     failure_penalty: float = 1.0
 
@@ -104,7 +110,7 @@ class RoundRobin(NodeController):
 
     def __init__(self, env: Any) -> None:
         task: NodeTask = env.task
-        super().__init__(NodeView(env.task_id, task.columns))
+        super().__init__(task.view)
         network = task.saturated_network
         self._count, self._senders = network.num_nodes, 1
         if network.receiver == "capture":

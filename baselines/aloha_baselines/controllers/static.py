@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aloha_baselines.controller import PublicView, SettingController, State, public_view
+from aloha_baselines.settings import probability, ratio_between_phases
 from aloha_env import Network, theory
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.references import reference
@@ -16,15 +17,15 @@ from aloha_env.tasks.references import reference
 @dataclass(frozen=True)
 class BackoffSettings:
     threshold: float = 0.5
-    first_prob: float = 0.1
+    first_prob: float = probability(0.1)
 
 
 @dataclass(frozen=True)
 class FixedSettings(BackoffSettings):
     """`ratios` are q_(i+1)/q_i. The last one repeats if there are more phases."""
 
-    first_prob: float = 0.05
-    ratios: tuple[float, ...] = (0.8, 0.8, 0.8, 0.8)
+    first_prob: float = probability(0.05)
+    ratios: tuple[float, ...] = ratio_between_phases((0.8, 0.8, 0.8, 0.8))
 
     def transmit_probs(self, cutoff_phase: int) -> np.ndarray:
         ratios = np.minimum(self.ratios, 1)[np.minimum(np.arange(cutoff_phase), len(self.ratios) - 1)]
@@ -61,7 +62,7 @@ class Oracle(SettingController):
     """Reads each environment's true network, and plays the setting that `choose` gives for it."""
 
     def __init__(self, env: Any, choose: Callable[[Network, ActionMap], tuple[Any, Any]]) -> None:
-        view: Any = public_view(env)
+        view = public_view(env)
         super().__init__(view)
         self._env = env
 
@@ -100,7 +101,7 @@ class SearchedSettings(FixedSettings):
     """
 
     threshold: float = 2.0
-    first_prob: float = 0.01
+    first_prob: float = probability(0.01)
     threshold_factors: tuple[float, ...] = (1.0, 1.0, 1.0)
     prob_factors: tuple[float, ...] = (1.0, 1.0, 1.0)
 
@@ -110,3 +111,11 @@ class SearchedSettings(FixedSettings):
         scale = min(np.prod(np.power(self.prob_factors, traits)), 1 / min(self.first_prob, 1))
         threshold = self.threshold * np.prod(np.power(self.threshold_factors, traits))
         return threshold, scale * self.transmit_probs(actions.cutoff_phase)
+
+
+def searched_oracle(env: Any, settings: SearchedSettings) -> Oracle:
+    return Oracle(env, settings.choose)
+
+
+def fixed_oracle(env: Any, settings: FixedSettings) -> Fixed:
+    return Fixed(public_view(env), settings)

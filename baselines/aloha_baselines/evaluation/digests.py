@@ -12,6 +12,7 @@ from typing import Any
 import joblib
 
 import aloha_env
+from aloha_env.tasks import Task
 
 _SOURCE_SUFFIXES = {".py", ".csv", ".json", ".toml"}
 
@@ -38,3 +39,17 @@ def fingerprint(user_object: Any) -> str | None:
         return hashlib.sha256(source + str(joblib.hash(user_object)).encode()).hexdigest()
     except Exception:  # Pickling may raise anything. The cell is then simply played again.
         return None
+
+
+def task_fingerprint(task: Task) -> list[Any] | None:
+    """The task's kind and every option, or None if one of a user's callables cannot be told from its edits."""
+    options = task.options()
+    # The fields of our own scenarios and rewards are options, and their code is in the package's digest.
+    callables = {
+        name: type(value).__name__ if type(value).__module__.startswith("aloha_env.") else fingerprint(value)
+        for name, value in options.items()
+        if callable(value)
+    }
+    shown = {name: joblib.hash(value) for name, value in options.items() if name not in callables}
+    kind = fingerprint(type(task))
+    return None if None in (kind, *callables.values()) else [task.task_id, kind, sorted((shown | callables).items())]

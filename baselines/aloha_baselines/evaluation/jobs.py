@@ -1,81 +1,63 @@
 """A benchmark's units of work, and the store of finished ones from which a killed benchmark resumes."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from aloha_baselines import storage
-from aloha_baselines.evaluation.bounds import strict_bound
-from aloha_baselines.evaluation.digests import fingerprint, package_digest, versions
-from aloha_baselines.evaluation.rollouts import PolicySpec, play_episodes, setting_task, summarise
+from aloha_baselines.evaluation.digests import package_digest, task_fingerprint, versions
+from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.rollouts import play_episodes, summarise
 from aloha_baselines.evaluation.workers import run_calls
-from aloha_env import Network, Timeline
-from aloha_env.engines.nodes import NODE_TASK
-from aloha_env.tasks.scenarios import Scenario
-from aloha_env.tasks.setting import resolve_callable
+from aloha_env.tasks import Task
+from aloha_env.tasks.task import Pins
 
 Summary = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Job:
-    """One policy on one set of episodes: the task's own, or an equal share for each of the `grid`'s pins."""
+    """One policy on one set of episodes: the task's own, or an equal share for each of the `grid`'s pins.
 
-    task_id: str
-    options: Mapping[str, Any]
+    It carries the task and the policy themselves, so a worker needs nothing registered.
+    """
+
+    task: Task
     name: str
     spec: PolicySpec
     seeds: list[int]
-    grid: Sequence[Mapping[str, int]] = ()
+    grid: Sequence[Pins] = ()
 
+    @cached_property
     def key(self) -> str | None:
-        """A digest of all that the result depends on, or None if the policy cannot be told from its edits."""
-        custom = {"scenario", "reward"} & self.options.keys() if self.task_id != NODE_TASK else set()
-        digests = {name: fingerprint(resolve_callable(name, self.options[name])) for name in sorted(custom)}
-        if None in (self.spec.fingerprint, *digests.values()):
+        """A digest of all that the result depends on, or None if that cannot be told from its edits."""
+        task = task_fingerprint(self.task.with_defaults(self.spec.env_options))
+        if task is None or self.spec.fingerprint is None:
             return None
-        parts = {**self.options, **digests}
         code = package_digest("aloha_env"), package_digest("aloha_baselines"), versions()
-        policy = self.name, self.spec.kind, self.spec.fingerprint, dict(self.spec.env_options)
-        text = storage.to_json([code, self.task_id, sorted(parts.items()), policy, self.seeds, self.grid])
+        text = storage.to_json([code, task, self.name, self.spec.kind, self.spec.fingerprint, self.seeds, self.grid])
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-class _GridScenario:
-    """Draws from each scenario in turn, so that all points of a grid are played in one batch."""
-
-    def __init__(self, scenarios: Sequence[Scenario], episodes_each: int) -> None:
-        self._scenarios, self._episodes_each, self._drawn = scenarios, episodes_each, 0
-
-    def __call__(self, rng: np.random.Generator) -> Network | Timeline:
-        self._drawn += 1
-        return self._scenarios[(self._drawn - 1) // self._episodes_each](rng)
-
-
-def _grid_options(job: Job) -> dict[str, Any]:
-    scenarios = [setting_task(job.task_id, {**job.options, **pins}).scenario for pins in job.grid]
-    kept = {name: value for name, value in job.options.items() if not hasattr(scenarios[0], name)}
-    return kept | {"scenario": _GridScenario(scenarios, len(job.seeds) // len(job.grid))}
-
-
-def play_job(job: Job) -> Summary:
+def play_job(job: Job, with_bound: bool = True) -> Summary:
+    pins = [point for point in job.grid for _ in range(len(job.seeds) // len(job.grid))]
     try:
         # One thread, so that results do not depend on a worker's settings.
         with threadpool_limits(1):
-            steps = play_episodes(job.task_id, _grid_options(job) if job.grid else job.options, job.spec, job.seeds)
+            steps = play_episodes(job.task, job.spec, job.seeds, pins)
     except Exception as error:  # A user's policy may raise anything, and a worker's traceback does not name it.
         cause = error if isinstance(error, ValueError) else repr(error)
-        raise ValueError(f"the policy {job.name!r} failed on {job.task_id}: {cause}") from error
+        raise ValueError(f"the policy {job.name!r} failed on {job.task.task_id}: {cause}") from error
     summary = summarise(steps)
-    options = {**job.spec.env_options, **job.options}
-    if not job.grid and (bound := strict_bound(job.task_id, options, steps, job.seeds)):
-        summary |= {"bound_name": np.array(bound[0]), "bound": bound[1]}
+    task = job.task.with_defaults(job.spec.env_options)
+    if with_bound and not job.grid and (bound := task.strict_bound(steps, job.seeds)):
+        summary |= {"bound_name": np.array(bound.name), "bound": bound.sum_rates}
     return summary
 
 
@@ -90,7 +72,7 @@ def play_jobs(
     jobs: Sequence[Job], store: Path | None, processes: int | None, scheduler: str | None, progress: bool
 ) -> list[Summary]:
     """Every job's summary. Only this process touches `store`, so workers need no shared disk."""
-    paths = [store / f"{key}.npz" if store and (key := job.key()) else None for job in jobs]
+    paths = [store / f"{job.key}.npz" if store and job.key else None for job in jobs]
     done = {index: summary for index, path in enumerate(paths) if (summary := _stored(path)) is not None}
     pending = [index for index in range(len(jobs)) if index not in done]
     with tqdm(total=len(jobs), initial=len(done), unit="job", disable=not progress) as bar:
@@ -98,6 +80,8 @@ def play_jobs(
             index = pending[number]
             done[index] = summary
             if path := paths[index]:
-                storage.write_archive(path, "cell", {"task": jobs[index].task_id, "policy": jobs[index].name}, summary)
+                storage.write_archive(
+                    path, "cell", {"task": jobs[index].task.task_id, "policy": jobs[index].name}, summary
+                )
             bar.update()
     return [done[index] for index in range(len(jobs))]

@@ -8,6 +8,9 @@ from scipy import stats
 
 from aloha_baselines.evaluation.protocol import BOOTSTRAP_RESAMPLES, SETTLED_SHARE
 
+# How many standard errors a mean must exceed its bound by. A benchmark makes about a hundred such checks.
+FLAG_ERRORS = 4.0
+
 
 class Estimate(TypedDict):
     """A statistic and its 95% interval."""
@@ -66,3 +69,11 @@ def mean_estimate(values: np.ndarray) -> Estimate:
 
 def interquartile_mean_estimate(values: np.ndarray) -> Estimate:
     return _bootstrap(values, _interquartile_mean)
+
+
+def exceeds(sum_rates: np.ndarray, bounds: np.ndarray) -> bool:
+    """Whether the mean of [run, episode] sum rates is above that of their bounds, beyond its error."""
+    excess = ((sum_rates - bounds) / np.maximum(bounds, 1e-300)).mean(axis=0)
+    # Student's t keeps the false-alarm rate when there are few episodes.
+    errors = stats.t.isf(stats.norm.sf(FLAG_ERRORS), len(excess) - 1)
+    return bool(excess.mean() > errors * excess.std(ddof=1) / np.sqrt(len(excess)) + 1e-9)

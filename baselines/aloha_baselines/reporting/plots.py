@@ -1,5 +1,6 @@
 """The pictures of a benchmark report: score heat maps, adaptation traces and the rate-fairness frontier."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -21,11 +22,19 @@ def _line_style(row: Row) -> str:
     return {"oracle": "--", "fixed": ":"}.get(row["kind"], "-")
 
 
+def grid_axes(grid: Sequence[Row]) -> tuple[list[int], list[float]]:
+    """The n and the SNRs of a grid that has every pair of them, in order. Both are empty for any other."""
+    pairs = [(cell.get("num_nodes"), cell.get("snr_db")) for cell in grid]
+    if not all(isinstance(value, int | float) for pair in pairs for value in pair):
+        return [], []
+    counts, levels = (list(dict.fromkeys(pair[axis] for pair in pairs)) for axis in (0, 1))
+    return (counts, levels) if pairs == list(itertools.product(counts, levels)) else ([], [])  # type: ignore[return-value]
+
+
 @styled()
 def heat_maps(rows: Sequence[Row]) -> Figure:
     """One map of the score over n and SNR for each policy."""
-    counts = sorted({cell["num_nodes"] for cell in rows[0]["grid"]})
-    levels = sorted({cell["snr_db"] for cell in rows[0]["grid"]})
+    counts, levels = grid_axes(rows[0]["grid"])
     across = min(len(rows), 3 if len(rows) in (5, 6, 9) else 4)
     down = math.ceil(len(rows) / across)
     figure = Figure(figsize=(2.7 * across + 0.8, (0.75 + 0.35 * len(counts)) * down + 0.3))

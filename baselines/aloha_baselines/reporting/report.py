@@ -29,12 +29,12 @@ def _section(task: str, rows: list[Row], results: Row) -> dict:
     return {
         "task": task,
         "reference": reference,
-        "options": results["options"][task],
+        "title": tables.task_title(results, task),
         "table": tables.text_rows(rows),
         "kinds": [row["kind"] for row in rows],
         "flagged": [row for row in rows if tables.exceeds_bound(row)],
         "pictures": {caption: _inline(figure) for caption, figure in pictures.items()},
-        "heat_maps": _inline(plots.heat_maps(rows)) if rows[0]["grid"] else None,
+        "heat_maps": _inline(plots.heat_maps(rows)) if plots.grid_axes(rows[0]["grid"])[0] else None,
     }
 
 

@@ -37,7 +37,11 @@ def _number(key: str, form: str) -> Callable[[Row], str]:
 
 def _worst_cell(row: Row) -> str:
     cell = row["worst_cell"]
-    return "-" if cell is None else f"{cell['score']:.3f} (n={cell['num_nodes']}, {cell['snr_db']} dB)"
+    if cell is None:
+        return "-"
+    forms = {"num_nodes": "n={}", "snr_db": "{} dB"}
+    pins = [forms.get(name, name + "={}").format(value) for name, value in cell.items() if name != "score"]
+    return f"{cell['score']:.3f} ({', '.join(pins)})"
 
 
 def _kind(row: Row) -> str:
@@ -93,12 +97,17 @@ def protocol_line(results: Row) -> str:
     protocol = results["protocol"]
     changed = "" if protocol["standard"] else ", with changed options or too few episodes"
     line = f"Protocol {protocol['version']}{changed}: {protocol['episodes']} test episodes for each policy."
-    return line + " Baselines are tuned for the default options only." * any(results["options"].values())
+    untuned = dict.fromkeys(row["policy"] for row in results["rows"] if row["tuned"] is False)
+    return line + f" Not tuned for the task as played (see aloha-env tune): {', '.join(untuned)}." * bool(untuned)
 
 
 def task_title(results: Row, task: str) -> str:
-    """The task's id, and the options that were changed."""
-    options = ", ".join(f"{name}={checks.show(value)}" for name, value in results["options"][task].items())
+    """The task's id, and how it differs from a built-in one."""
+    definition = results["definitions"][task] or {"options": {}}
+    changed = {**definition["options"], **results["options"][task]}
+    options = ", ".join(f"{name}={checks.show(value)}" for name, value in changed.items())
+    if "base" in definition:
+        options = definition["base"] + f" with {options}" * bool(options)
     return f"{task} ({options})" if options else task
 
 

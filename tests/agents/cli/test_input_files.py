@@ -3,14 +3,13 @@
 import json
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, TASK_IDS
 
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.cli.nodes_file import read_nodes
 from aloha_agents.cli.options import COMMANDS
 from aloha_agents.learner.recipes import Recipe
-from aloha_baselines.evaluation.protocol import TASK_IDS
-from aloha_baselines.evaluation.rollouts import task_option_names
+from aloha_env.tasks import ALL_TASKS
 
 LEVELS = [12.5, 7, -3.25]
 CLEAN = "node,snr_db\ncafé,12.5\nb,7\nc,-3.25\n"
@@ -127,6 +126,6 @@ def test_a_bad_configuration(tmp_path, refusal, text, message):
 
 
 def test_every_task_and_training_option_can_be_set():
-    wanted = {name for task in TASK_IDS for name in task_option_names(task)} | set(Recipe.option_names())
+    wanted = {name for task in TASK_IDS for name in ALL_TASKS[task].option_names()} | set(Recipe.option_names())
     groups = COMMANDS["train"].groups
     assert wanted == {*groups["network"], *groups["task"], *groups["training"]} - {"nodes"}

@@ -14,16 +14,16 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, assert_equal_trees, drive, python
+from helpers import ROOT, TASK_IDS, assert_equal_trees, drive, python
 from stable_baselines3 import PPO, SAC
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import aloha_agents
 from aloha_agents.cli.arguments import read_arguments
-from aloha_agents.learner import loop, models, runs
+from aloha_agents.learner import loop, models, plans, runs
+from aloha_agents.learner.envs import training_env
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
-from aloha_baselines.evaluation import protocol
 from aloha_env.sb3 import AlohaVecEnv
 
 MAIN, PAPER, NODES = "SlottedAloha-v0", "SlottedAlohaPaper-v0", "SlottedAlohaNodes-v0"
@@ -38,7 +38,7 @@ def copied_run(small_run, tmp_path):
 
 def test_a_run_holds_all_that_reproduces_it(small_run, command, tmp_path):
     config, results = (json.loads((small_run / name).read_text()) for name in (runs.CONFIG, runs.RESULTS))
-    assert (config["format_version"], config["seed"], config["versions"]["torch"]) == (1, 0, torch.__version__)
+    assert (config["format_version"], config["seed"], config["versions"]["torch"]) == (2, 0, torch.__version__)
     assert [row["policy"] for row in results["rows"]] == ["learned", "oracle-theorem", "estimator", "fixed", "random"]
     for picture in (runs.LEARNING_CURVE, runs.SETTINGS):
         assert (small_run / picture).read_bytes().startswith(b"\x89PNG")
@@ -68,8 +68,8 @@ def test_each_algorithm_learns(tmp_path, recipe, steps):
 
 @pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac"])
 def test_predict_acts_as_the_learner_does_in_training(recipe):
-    plan = runs.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6})
-    venv, view = models.training_env(MAIN, {}, plan.recipe)
+    plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6})
+    venv, view = training_env(plan.task, plan.recipe), plan.task.view
     model = models.make_model(plan.recipe, venv, seed=0)
     for tensor in models.actor_tensors(model).values():
         tensor.data += 0.1 * torch.randn_like(tensor)
@@ -81,12 +81,10 @@ def test_predict_acts_as_the_learner_does_in_training(recipe):
     plain.seed(1)
     seen, observation, state = venv.reset(), plain.reset(), None
     for _ in range(15):
-        seen, *_, (theirs,) = venv.step(model.predict(seen, deterministic=True)[0])
+        seen = venv.step(model.predict(seen, deterministic=True)[0])[0]
         action, state = policy.predict(observation, state)
-        observation, *_, (ours,) = plain.step(action)
-        assert (ours["threshold"], *ours["transmit_probs"]) == pytest.approx(
-            (theirs["threshold"], *theirs["transmit_probs"]), rel=1e-3
-        )
+        observation = plain.step(action)[0]
+        assert action == pytest.approx(venv.venv._actions, abs=1e-4)
 
 
 def test_their_own_network_from_training_to_evaluation(command, tmp_path):
@@ -194,7 +192,7 @@ def test_training_resumes_after_a_signal(command, tmp_path, recipe, stop):
 
 
 def test_a_checkpoint_restores_networks_and_optimiser(small_run):
-    trainer = loop.Trainer(runs.resumed_plan(small_run, None, None, None, {}))
+    trainer = loop.Trainer(plans.resumed_plan(small_run / runs.CONFIG, None, None, None, {}))
     trainer.restore(small_run / runs.CHECKPOINT)
     stored = storage.read_archive(small_run / runs.CHECKPOINT, "checkpoint")[1]
     assert any(name.endswith("exp_avg_sq") for name in stored)
@@ -234,10 +232,10 @@ def test_damaged_and_newer_files(copied_run, refusal, monkeypatch, name):
         path.write_bytes(damaged)
         assert f"{name} is truncated or damaged" in refusal(*words)
     if name == runs.CONFIG:
-        storage.write_json(path, kind, content | {"format_version": 2})
+        storage.write_json(path, kind, content | {"format_version": 3})
     else:
-        storage.write_archive(path, kind, content[0] | {"format_version": 2}, content[1])
-    assert "format version 2, but this release reads up to 1: upgrade" in refusal(*words)
+        storage.write_archive(path, kind, content[0] | {"format_version": 3}, content[1])
+    assert "format version 3, but this release reads up to 2: upgrade" in refusal(*words)
 
 
 class Trap:
@@ -284,13 +282,13 @@ def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_
     assert not np.array_equal(models.actor_arrays(model.learn(1000))["weight_0"], before)
 
 
-@pytest.mark.parametrize("task", protocol.TASK_IDS)
+@pytest.mark.parametrize("task", TASK_IDS)
 def test_a_shipped_agent_is_small_and_names_the_command_that_made_it(task):
     about = aloha_agents.load(task).about
     assert (ROOT / "agents" / "aloha_agents" / "shipped" / f"{task}.npz").stat().st_size < 300_000
     command, options = read_arguments(about["command"].split()[1:])
-    plan = runs.make_plan(options.pop("task"), options.pop("recipe"), options.pop("seed"), options)
-    assert (command, plan.task, about["resumed_at"]) == ("train", task, [])
+    plan = plans.make_plan(options.pop("task"), options.pop("recipe"), options.pop("seed"), options)
+    assert (command, plan.task.task_id, about["resumed_at"]) == ("train", task, [])
     assert plan.describe().items() <= about.items()
 
 

@@ -4,26 +4,29 @@ import math
 import gymnasium
 import numpy as np
 import pytest
-from helpers import ENV_IDS, assert_mean_is
+from helpers import ENV_IDS, TASK_IDS, assert_mean_is
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import aloha_env
 from aloha_baselines import baseline_names, make_baseline
-from aloha_baselines.catalogue import baselines
 from aloha_baselines.controller import public_view
 from aloha_baselines.controllers.inference import fit_step, make_step
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.rollouts import PolicySpec, play_episodes, summarise
+from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.rollouts import play_episodes, summarise
+from aloha_baselines.registry import baselines
 from aloha_env import Timeline, theory
+from aloha_env.tasks import make_task
 
 MAIN, NODES = "SlottedAloha-v0", "SlottedAlohaNodes-v0"
 SEEDS = protocol.episode_seeds(protocol.VALIDATION_SEEDS, 24)
 
 
 def play(task, name, **options):
-    return play_episodes(task, options, baselines(task, options)[name].spec(), SEEDS)
+    played = make_task(task, options)
+    return play_episodes(played, baselines(played)[name].spec(played), SEEDS)
 
 
 def scores(task, name, **options):
@@ -46,12 +49,13 @@ def test_only_oracles_are_shown_the_network():
     given = {}
     for kind in ("oracle", "feedback", "user"):
         make = lambda env, kind=kind: given.setdefault(kind, env) and make_baseline("random", gymnasium.make(MAIN))  # noqa: E731
-        play_episodes(MAIN, {"num_nodes": 77, "max_episode_steps": 1}, PolicySpec(make, kind), SEEDS)
+        play_episodes(make_task(MAIN, {"num_nodes": 77, "max_episode_steps": 1}), PolicySpec(make, kind), SEEDS)
     assert given["oracle"].networks[0].num_nodes == 77
     assert given["feedback"] == given["user"] == public_view(gymnasium.make(MAIN).unwrapped)
-    for task in protocol.TASK_IDS:
+    for task in TASK_IDS:
         assert all(
-            (baseline.kind == "oracle") == name.startswith("oracle") for name, baseline in baselines(task, {}).items()
+            (baseline.kind == "oracle") == name.startswith("oracle")
+            for name, baseline in baselines(make_task(task)).items()
         )
 
 

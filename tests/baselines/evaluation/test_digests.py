@@ -11,8 +11,8 @@ from aloha_baselines.evaluation import digests
 
 class Planned(Exception): pass
 def keys(policy):
-    def stop(self): raise Planned(real(self))
-    jobs.Job.key = stop
+    def stop(self): raise Planned(real.func(self))
+    jobs.Job.key = property(stop)
     digests.package_digest.cache_clear()
     try: aloha_agents.benchmark("SlottedAlohaPaper-v0", [policy], out="out")
     except Planned as planned: return planned.args[0]

@@ -290,8 +290,8 @@ def test_other_misuse():
     env = gymnasium.make(MAIN).unwrapped
     with pytest.raises(gymnasium.error.ResetNeeded):
         env.step(np.zeros(5))
-    with pytest.raises(ValueError, match="unknown reset option 'num_nodes'"):
-        env.reset(options={"num_nodes": 3})
+    with pytest.raises(ValueError, match="unknown reset option 'cutoff_phase'"):
+        env.reset(options={"cutoff_phase": 3})
     with pytest.raises(ValueError, match="min_backoff_ratio"):
         env.encode_action(1, [1, 0.1, 0.1, 0.1])
     with pytest.raises(ValueError, match="must have 4 values"):

@@ -1,0 +1,105 @@
+"""The one interface to reset and step, which every kind of task has. The front doors are thin layers over it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from numpy.typing import ArrayLike
+
+from aloha_env import checks
+from aloha_env.network import Network
+from aloha_env.tasks.task import Pins, Task
+
+Generators = Mapping[int, np.random.Generator] | Sequence[np.random.Generator]
+
+
+class Report(NamedTuple):
+    """What the environments show after a step or a reset. The arrays are fresh, so the caller may keep them."""
+
+    observations: np.ndarray  # [env, *agent_shape, column]
+    keys: tuple[str, ...]
+    values: np.ndarray  # [key, env]: the floats of the info
+    extras: dict[str, np.ndarray]  # the rest of the info. With many agents, "present" marks who acts next.
+
+    def info(self) -> dict[str, np.ndarray]:
+        """The info of all environments, as arrays."""
+        return dict(zip(self.keys, self.values, strict=True)) | self.extras
+
+    def info_of(self, index: int) -> dict[str, Any]:
+        """The info of one environment."""
+        info = dict(zip(self.keys, self.values[:, index].tolist(), strict=True))
+        for key, values in self.extras.items():
+            info[key] = values.item(index) if values.ndim == 1 else values[index]
+        return info
+
+
+class Engine(ABC):
+    """`count` environments of one task. It knows nothing of time limits or autoreset.
+
+    With many agents, each has a fixed place along the agent axis. An empty place shows zeros and its action is
+    ignored, and it stays empty for at least one step between two agents.
+    """
+
+    task: Any
+
+    def __init__(self, task: Task, count: int) -> None:
+        self.task, self.count = task, checks.whole_number("num_envs", count, 1, checks.MAX_ENVS)
+        # Whether an episode has come to an end of its own.
+        self.terminated = np.zeros(self.count, bool)
+        self._never_reset = set(range(self.count))
+
+    @property
+    @abstractmethod
+    def steps(self) -> np.ndarray:
+        """Steps played in each environment's episode."""
+
+    @abstractmethod
+    def network(self, index: int) -> Network:
+        """The true network in which the next step will be played."""
+
+    def reset(self, indices: Sequence[int], rngs: Generators, pins: Pins | None = None) -> None:
+        """Draw and start a new episode in some environments, with `pins` in force for that episode."""
+        checks.known_names("reset option", pins or {}, self.task.pin_names())
+        self._start(indices, rngs, self.task.with_options(pins or {}))
+        self.terminated[indices] = False
+        self._never_reset.difference_update(indices)
+
+    @abstractmethod
+    def _start(self, indices: Sequence[int], rngs: Generators, task: Any) -> None:
+        """Start episodes of `task`, which is the engine's own with pins."""
+
+    @abstractmethod
+    def checked_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> np.ndarray:
+        """Actions for `step`. `batch_shape` is (count,), or () for the one action of a single environment."""
+
+    @abstractmethod
+    def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
+        """Play checked actions, in every environment or in those marked `playing`."""
+
+    @abstractmethod
+    def report(self) -> Report:
+        """Describe each environment's last step or reset again."""
+
+    def require_reset(self) -> None:
+        if self._never_reset:
+            raise ResetNeeded("call reset() on every environment before step()")
+
+    def reward(self, info: dict[str, Any]) -> float:
+        """One environment's reward, where one agent is paid by the task's `reward` callable."""
+        reward = self.task.reward(info)
+        if not (isinstance(reward, int | float | np.number) and math.isfinite(reward)):
+            raise ValueError(f"the reward callable must return a finite number, got {checks.show(reward)}")
+        return float(reward)
+
+    def rewards(self, report: Report, info: dict[str, np.ndarray], playing: np.ndarray | None = None) -> np.ndarray:
+        """The rewards [env, *agent_shape] of the last step, and 0 in the environments that did not play."""
+        if not getattr(self.task.reward, "vectorized", False):
+            rows = enumerate([True] * self.count if playing is None else playing)
+            return np.array([self.reward(report.info_of(row)) if played else 0.0 for row, played in rows])
+        rewards = np.array(self.task.reward(info), float)
+        if rewards.shape != (self.count,) or np.count_nonzero(np.isfinite(rewards)) < self.count:
+            raise ValueError(f"a vectorized reward must return {self.count} finite numbers, got {checks.show(rewards)}")
+        return rewards if playing is None else rewards * playing

@@ -1,0 +1,29 @@
+"""The strict bounds on saturated networks with a capture receiver, which only a bug can exceed."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from aloha_env import theory
+from aloha_env.network import Network, from_db
+from aloha_env.tasks.task import Bound
+from aloha_env.theory.roots import best_schedule
+
+
+@functools.lru_cache(maxsize=4096)
+def _memoryless(network: Network) -> float:
+    return theory.memoryless_optimum(network).sum_rate
+
+
+def memoryless(networks: Sequence[Any]) -> Bound:
+    """The bound on every controller without backoff, for one steady network in each episode."""
+    return Bound("exact memoryless optimum", np.array(list(map(_memoryless, networks))))
+
+
+def scheduled(counts: np.ndarray, levels: np.ndarray) -> Bound:
+    """The bound on every policy, for `counts` nodes at `levels` dB in each [episode, step]."""
+    distinct, places = np.unique(np.column_stack([counts.ravel(), levels.ravel()]), axis=0, return_inverse=True)
+    ceilings = np.array([best_schedule(1, int(count), from_db(level))[2] for count, level in distinct.tolist()])
+    return Bound("scheduled ceiling", ceilings[places].reshape(counts.shape).mean(axis=1))

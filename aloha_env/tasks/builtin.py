@@ -1,0 +1,52 @@
+"""The tasks that come with aloha-env. A change to one's dynamics, spaces or reward needs a new id."""
+
+from collections.abc import Sequence
+
+from aloha_env.tasks.nodes import NodeTask
+from aloha_env.tasks.registry import MAIN_TASK, NODE_TASK, register_task
+from aloha_env.tasks.rewards import DeliveredLessDelay, FairSumRate
+from aloha_env.tasks.scenarios import DriftingNetworks, TwoGroups
+from aloha_env.tasks.setting import SettingTask
+from aloha_env.tasks.task import Pins
+
+
+def _grid(counts: Sequence[int], levels: Sequence[int]) -> list[Pins]:
+    return [{"num_nodes": count, "snr_db": level} for count in counts for level in levels]
+
+
+def register_builtin_tasks() -> None:
+    """Each starts from a kind of task, so that none inherits another's tuning or recipes."""
+    wide = _grid((20, 63, 200), (-10, 0, 5, 15, 30))
+    register_task(MAIN_TASK, SettingTask(), grid=wide)
+    register_task("SlottedAlohaPaper-v0", SettingTask(), num_nodes=50, snr_db=10.0, cutoff_phase=0)
+    register_task("SlottedAlohaDrift-v0", SettingTask(), scenario=DriftingNetworks(), grid=wide)
+    register_task(
+        "SlottedAlohaFair-v0",
+        SettingTask(least_fairness=0.5),
+        num_nodes=50,
+        snr_db=20.0,
+        reward=FairSumRate(),
+        cutoff_phase=4,
+        min_backoff_ratio=1e-4,
+        slots_per_step=1000,
+    )
+    register_task(
+        "SlottedAlohaGroups-v0",
+        SettingTask(),
+        scenario=TwoGroups(),
+        cutoff_phase=0,
+        grid=_grid((50,), (0, 5, 10, 15, 20)),
+    )
+    register_task("SlottedAlohaSIC-v0", SettingTask(), receiver="sic", grid=wide)
+    register_task(
+        "SlottedAlohaTraffic-v0",
+        SettingTask(),
+        num_nodes_range=(200, 1000),
+        snr_db_range=(5, 25),
+        load_range=(0.05, 0.3),
+        num_bursts=2,
+        reward=DeliveredLessDelay(),
+        grid=_grid((200, 450, 1000), (5, 15, 25)),
+    )
+    # Without a floor, one node that keeps the channel would be a perfect policy.
+    register_task(NODE_TASK, NodeTask(least_fairness=0.8))

@@ -1,0 +1,144 @@
+"""What a policy may know of its environment: the spaces and how to read them, but never the network."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+from numpy.typing import ArrayLike
+
+from aloha_env import checks
+from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.observations import Feedback, ObservationMap
+
+_HIGHEST_IN_NODE_COLUMN = {"age": 16.0, "queue": 7.0, "fading": 37.0}
+
+
+@dataclass(frozen=True)
+class View(ABC):
+    """One agent's interface to a task. A trained policy stores its view, to check where it may play."""
+
+    task_id: str
+
+    kind: ClassVar[str]
+    # Whether a stochastic policy is judged by its samples, and not by its likeliest action.
+    samples_actions: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def observation_space(self) -> Box: ...
+
+    @property
+    @abstractmethod
+    def action_space(self) -> Space: ...
+
+    @abstractmethod
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        """Which rows of observations [row, column] open an agent's episode."""
+
+    @property
+    def policy_options(self) -> dict[str, Any]:
+        """The task options that are a policy's own affair, such as its feedback. Rivals need not share them."""
+        return {}
+
+    @property
+    def privilege(self) -> str | None:
+        """The label of a policy that is shown more than ordinary feedback."""
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        """The view as JSON can hold it."""
+        return {"kind": self.kind, **dataclasses.asdict(self)}
+
+    @classmethod
+    def from_description(cls, described: Mapping[str, Any]) -> "View":
+        values = {item.name: described[item.name] for item in dataclasses.fields(cls)}
+        return cls(**{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class PublicView(View):
+    """The view of an agent that picks the threshold and the transmission probabilities."""
+
+    actions: ActionMap
+    observations: ObservationMap
+
+    kind: ClassVar[str] = "setting"
+
+    @property
+    def observation_space(self) -> Box:
+        return self.observations.space()
+
+    @property
+    def action_space(self) -> Space:
+        return self.actions.space()
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return ~self.observations.decode(observations).started
+
+    @property
+    def policy_options(self) -> dict[str, Any]:
+        return {"feedback": self.observations.feedback}
+
+    @property
+    def privilege(self) -> str | None:
+        return "learned oracle" if self.observations.feedback == "full" else None
+
+    def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
+        return self.actions.encode(threshold, transmit_probs)
+
+    def decode_action(self, action: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return self.actions.decode(action)
+
+    def decode_observation(self, observation: ArrayLike) -> Feedback:
+        return self.observations.decode(observation)
+
+    def describe(self) -> dict[str, Any]:
+        observations = {"feedback": self.observations.feedback, "slots_per_step": self.observations.slots_per_step}
+        return {"kind": self.kind, "task_id": self.task_id, **dataclasses.asdict(self.actions), **observations}
+
+    @classmethod
+    def from_description(cls, described: Mapping[str, Any]) -> "PublicView":
+        actions = ActionMap(**{item.name: described[item.name] for item in dataclasses.fields(ActionMap)})
+        slots = checks.whole_number("slots_per_step", described["slots_per_step"], 1, 10**9)
+        return cls(described["task_id"], actions, ObservationMap(described["feedback"], actions.size, slots))
+
+
+@dataclass(frozen=True)
+class NodeView(View):
+    """The view of a node that decides whether to send: the names of an observation's columns."""
+
+    columns: tuple[str, ...]
+
+    kind: ClassVar[str] = "node"
+    # Identical nodes that never toss a coin collide for ever.
+    samples_actions: ClassVar[bool] = True
+
+    @property
+    def observation_space(self) -> Box:
+        high = np.array([_HIGHEST_IN_NODE_COLUMN.get(column, 1.0) for column in self.columns], np.float32)
+        return Box(np.zeros_like(high), high, dtype=np.float32)
+
+    @property
+    def action_space(self) -> Space:
+        return Discrete(2)
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return observations[:, self.columns.index("age")] == 0
+
+    @property
+    def policy_options(self) -> dict[str, Any]:
+        return {"broadcast": "idle" in self.columns, "see_fading": "fading" in self.columns}
+
+    @property
+    def privilege(self) -> str | None:
+        return "sees fading" if "fading" in self.columns else None
+
+
+def view_from(described: Mapping[str, Any]) -> View:
+    """The view that `describe` gave this for."""
+    kinds = {kind.kind: kind for kind in View.__subclasses__()}
+    return kinds[checks.choice("kind of view", described["kind"], kinds)].from_description(described)

@@ -1,0 +1,63 @@
+"""How the benchmark gets hold of a policy: anew for each batch of episodes, from a factory."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aloha_baselines.controller import Controller, Policy, State
+from aloha_env import checks
+from aloha_env.tasks.views import View
+
+
+@dataclass(frozen=True)
+class PolicySpec:
+    """A way to make a policy, and what the benchmark must know about it.
+
+    Attributes:
+        factory: given the task's view, returns an object with `predict`, or a function of one observation.
+        kind: "oracle", "feedback", "fixed", "learned" or "user", or a label for what else it sees.
+            Only an "oracle" is given the environment itself.
+        env_options: what the policy needs of the environment, such as a feedback level. Given options win.
+        fingerprint: changes when the policy does. Stored results are reused only if it is known and the same.
+        tuned: for a baseline with settings, whether they were tuned for the task as it is played.
+    """
+
+    factory: Callable[[Any], Any]
+    kind: str
+    env_options: Mapping[str, Any] = field(default_factory=dict)
+    fingerprint: str | None = None
+    tuned: bool | None = None
+
+    def make(self, env: Any) -> Policy:
+        view = env.task.view
+        given = env if self.kind == "oracle" else view
+        made = self.factory(given)
+        if hasattr(made, "predict"):
+            return made
+        if callable(made):
+            return _FunctionForEachRow(view, lambda: self.factory(given))
+        raise ValueError(
+            "a policy callable is a factory, as in `lambda env: lambda observation: action`. It must return a "
+            f"function or an object with predict, got {checks.show(made)}"
+        )
+
+
+class _FunctionForEachRow(Controller):
+    """Plain functions from one observation to one action. Each agent's episode gets its own, to keep state in."""
+
+    def __init__(self, view: View, make_function: Callable[[], Callable[[np.ndarray], Any]]) -> None:
+        super().__init__(view.observation_space.shape[0])
+        self._view, self._make_function = view, make_function
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return self._view.is_first(observations)
+
+    def initial_state(self, rows: int) -> State:
+        return (np.full(rows, None),)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        functions = np.fromiter((self._make_function() if one is None else one for one in state[0]), object)
+        actions = [function(seen) for function, seen in zip(functions, observations.astype(np.float32), strict=True)]
+        return np.array(actions), (functions,)
