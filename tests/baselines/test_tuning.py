@@ -1,0 +1,69 @@
+import dataclasses
+import json
+
+import gymnasium
+import numpy as np
+import pytest
+
+import aloha_agents
+from aloha_baselines import make_baseline, register_baseline, tune
+from aloha_baselines.evaluation import protocol
+from aloha_env import Network, theory
+from aloha_env.vector import AlohaVectorEnv
+
+PAPER = "SlottedAlohaPaper-v0"
+ELSEWHERE = ("--num-nodes", 12, "--snr-db", 20, "--max-episode-steps", 10)
+
+
+def test_tuning_finds_the_exact_optimum_of_another_network(command, refusal, tmp_path):
+    path, network = tmp_path / "tuned.json", Network(12, 20)
+    words = ("tune", "--task", PAPER, *ELSEWHERE, "--baselines", "fixed", "--episodes", 16, "--out", path, "--quiet")
+    assert command(*words, "--generations", 25)[0] == 0
+    found = json.loads(path.read_text())["settings"]["fixed"]
+    mu, prob = found["threshold"], found["first_prob"]
+    rate = 12 * prob * np.exp(-mu / 100) * (1 - prob * mu / (1 + mu)) ** 11 * np.log2(1 + mu)
+    assert rate > 0.99 * theory.memoryless_optimum(network).sum_rate
+    assert "exists" in refusal(*words)
+
+    def fixed_row(*extra):
+        results = json.loads(command("evaluate", PAPER, *ELSEWHERE, "--episodes", 16, "--json", *extra)[1])
+        return next(row for row in results["rows"] if row["policy"] == "fixed")
+
+    before, after = fixed_row(), fixed_row("--tuned", path)
+    assert (before["tuned"], after["tuned"], fixed_row("--tuned", path, "--snr-db", 0)["tuned"]) == (False, True, False)
+    assert before["score"]["high"] < 0.7 < 1 < after["score"]["value"]
+    env = gymnasium.make(PAPER)
+    action, _ = make_baseline("fixed", env, tuned=path).predict(env.reset()[0])
+    assert env.unwrapped.decode_action(action)[0] == pytest.approx(mu, rel=1e-4)
+    assert "are for 'SlottedAlohaPaper-v0'" in refusal("evaluate", "SlottedAloha-v0", "--tuned", path)
+
+
+def test_tuning_meets_validation_episodes_only_and_repeats(monkeypatch):
+    met, reset = [], AlohaVectorEnv.reset
+    monkeypatch.setattr(AlohaVectorEnv, "reset", lambda envs, seed: met.extend(seed) or reset(envs, seed=seed))
+    quick = {"generations": 2, "episodes": 2, "max_episode_steps": 2, "jobs": 1}
+    first = tune(PAPER, ["fixed", "hill-climber"], **quick)
+    assert protocol.VALIDATION_SEEDS <= min(met) < max(met) < protocol.TEST_SEEDS
+    assert tune(PAPER, "fixed", **quick)["settings"]["fixed"] == first["settings"]["fixed"]
+    assert list(tune(PAPER, "estimator", tuned=first, **quick)["settings"]) == ["fixed", "hill-climber", "estimator"]
+
+
+def test_bad_input(registries, tmp_path):
+    register_baseline("signed", print, PAPER, settings=dataclasses.make_dataclass("Signed", ["gain"])(-1.0))
+    for arguments, message in [
+        ({"baselines": "random"}, r"no settings to tune in \['random'\]"),
+        ({"baselines": "fixd"}, "did you mean 'fixed'"),
+        ({"baselines": "signed"}, "signed's gain must hold numbers from .* got -1"),
+        ({"generations": 0}, "generations .* got 0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            tune(PAPER, **arguments)
+    for settings, message in [
+        ({"fixed": {"treshold": 1}}, "did you mean 'threshold'"),
+        ({"fixed": {"threshold": "high"}}, "got 'high'"),
+        ({"fixed": {"ratios": 0.5}}, "ratios must be like"),
+        ({"fxed": {}}, "did you mean 'fixed'"),
+        ([], "what tune returned"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            aloha_agents.benchmark(PAPER, ["fixed"], tuned={"task": PAPER, "settings": settings})
