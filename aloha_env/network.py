@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.kernel.receivers import RECEIVERS
 
-RECEIVERS = ("capture", "collision", "sic")
 ARRIVAL_PROCESSES = ("bernoulli", "poisson")
 MAX_POISSON_RATE = 1000.0
 

@@ -8,8 +8,9 @@ from aloha_env import checks
 from aloha_env.kernel import state
 from aloha_env.kernel.draws import seed_stream
 from aloha_env.kernel.jit import bound_to_types
+from aloha_env.kernel.receivers import RECEIVERS
 from aloha_env.kernel.run import restart
-from aloha_env.network import RECEIVERS, Network
+from aloha_env.network import Network
 
 Arrays = TypeVar("Arrays", state.NetworkState, state.Queues)
 

@@ -7,8 +7,10 @@ floor + slope * the other senders' power. The floor is positive, so a silent nod
 import numpy as np
 
 from aloha_env.kernel.jit import inlined, summing
-from aloha_env.kernel.state import CAPTURE, COLLISION
 
+RECEIVERS = ("capture", "collision", "sic")
+# Those after the first two are given the power of every sender in the slot.
+CAPTURE, COLLISION, SIC = range(len(RECEIVERS))
 _ANY_POWER, _NO_POWER = 1e-300, 1e300
 
 
@@ -25,7 +27,7 @@ def collision_bar(alone: bool) -> tuple[float, float]:
 
 @inlined
 def decoding_bar(receiver: int, threshold: float, alone: bool, powers: np.ndarray, count: int) -> tuple[float, float]:
-    """The bar of a slot. Only the collision receiver reads `alone`, and only SIC `powers[:count]`."""
+    """The bar of a slot. Capture reads neither `alone` nor `powers[:count]`, and collision only the first."""
     if receiver == CAPTURE:
         return threshold, threshold
     if receiver == COLLISION:

@@ -19,12 +19,11 @@ from aloha_env.kernel.bookkeeping import (
 from aloha_env.kernel.draws import BLOCK, WHOLE_TAIL, next_pair
 from aloha_env.kernel.jit import helper, inlined, prefetch, rarely
 from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival, serve
-from aloha_env.kernel.receivers import collision_bar, decoding_bar, is_decoded
+from aloha_env.kernel.receivers import COLLISION, collision_bar, decoding_bar, is_decoded
 from aloha_env.kernel.state import (
     ARRIVALS,
     ATTEMPTS,
     BACKLOG_SUM,
-    COLLISION,
     DECODED,
     DECODED_POWER,
     DECODING_SLOTS,
@@ -33,7 +32,6 @@ from aloha_env.kernel.state import (
     NOBODY,
     POWER,
     SEGMENT_ATTEMPTS,
-    SIC,
     SUCCESSES,
     NetworkState,
     Queues,
@@ -100,7 +98,7 @@ def _plan(network: NetworkState, queues: Queues | None, scratch: Scratch, horizo
 def _bar_of_slot(network: NetworkState, scratch: Scratch, first: int) -> tuple[float, float]:
     powers = scratch.columns[0]
     count = 0
-    if network.header.receiver == SIC:
+    if network.header.receiver > COLLISION:
         index = first
         while index != NOBODY:
             powers[count] = network.nodes[index].power
@@ -169,9 +167,9 @@ def _run_segment(
     cutoff = len(phases) - 1
     origin = header.slot - start
     floor = slope = header.threshold
-    # Only SIC and traces need a walk through a slot's senders before they are judged.
+    # Only traces and receivers such as SIC need a walk through a slot's senders before they are judged.
     collision = header.receiver == COLLISION
-    inspect = header.receiver == SIC or start < len(network.trace) - traced
+    inspect = header.receiver > COLLISION or start < len(network.trace) - traced
     uncached = header.num_nodes > _CACHED_NODES
     idle = decoding = attempts = successes = 0
     total_power = decoded_power = 0.0

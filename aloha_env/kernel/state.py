@@ -11,7 +11,6 @@ from aloha_env.kernel.draws import LANES, STREAM_WORDS
 # One element of a structured array, whose fields compiled code reads as attributes.
 Record = Any
 
-CAPTURE, COLLISION, SIC = range(3)
 NOBODY = 2**32 - 1
 # The sparse path settles its books after this many transmissions.
 SEGMENT_ATTEMPTS = 2048

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from aloha_env import theory
+from aloha_env import checks, theory
 from aloha_env.network import Network, bits_per_packet, from_db
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.theory.theorems import theorem_3
@@ -32,6 +32,7 @@ def equal_snr_references(receiver: str, counts: np.ndarray, levels: np.ndarray, 
         # This receiver ignores power, so the best threshold is the highest that an action can ask for.
         threshold = np.full(len(counts), actions.threshold_range[1])
         return Reference(threshold, 1 / counts, (1 - 1 / counts) ** (counts - 1) * bits_per_packet(threshold))
+    checks.choice("receiver with a reference", receiver, ("capture", "collision", "sic"))
     points = _unit_square(counts, levels)
     # A matrix product would round differently for different numbers of networks.
     values = np.exp((_basis(np.clip(points, -1, 1))[..., None] * _sic_fit()).sum(axis=1))

@@ -51,8 +51,8 @@ def steady_state(network: Network, threshold: float, transmit_probs: ArrayLike) 
     """
     require_network(network)
     mu, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
-    if network.receiver == "sic":
-        raise ValueError("there is no steady-state formula for receiver='sic'; use simulate")
+    if network.receiver not in ("capture", "collision"):
+        raise ValueError(f"there is no steady-state formula for receiver={network.receiver!r}; use simulate")
     groups = group_nodes(network)
     if network.receiver == "collision":
         success = np.full(len(groups.sizes), _collision_success_prob(network.num_nodes, probs))

@@ -65,6 +65,8 @@ def _require_rate_tradeoff(network: Network, what: str) -> None:
     require_network(network)
     if not network.saturated:
         raise ValueError(f"{what} is for saturated networks, got arrival_rate={network.arrival_rate:g}")
+    if network.receiver not in ("capture", "collision", "sic"):
+        raise ValueError(f"{what} is not known for receiver={network.receiver!r}")
     if network.receiver == "collision":
         raise ValueError(
             f"{what} does not exist for receiver='collision': it ignores power, so the sum rate grows "
