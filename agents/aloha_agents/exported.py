@@ -18,6 +18,7 @@ from aloha_agents.policies.trained import FeatureController, TrainedPolicy
 from aloha_baselines import storage
 from aloha_baselines.controller import State
 from aloha_baselines.migrations import migrated
+from aloha_env import checks
 from aloha_env.tasks.views import view_from
 
 
@@ -55,6 +56,9 @@ class ExportedSACPolicy(_WithFeatures, SACPolicy):
     pass
 
 
+_EXPORTED = {"ppo": ExportedPPOPolicy, "sac": ExportedSACPolicy}
+
+
 class _Spaces(gymnasium.Env):
     """Stands in for an environment while a model is built."""
 
@@ -67,7 +71,9 @@ def reimported(model: Any) -> Any:
     if not isinstance(model.policy, _WithFeatures):
         return model
     aloha = migrated("policy", model.policy_kwargs["aloha"])
-    return TrainedPolicy(view_from(aloha["view"]), aloha["about"], models.actor_arrays(model))
+    recipe = Recipe(**aloha["about"]["recipe"])
+    arrays = models.LEARNERS[recipe.algorithm](model, recipe).actor_arrays()
+    return TrainedPolicy(view_from(aloha["view"]), aloha["about"], arrays)
 
 
 def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -> bytes:
@@ -75,12 +81,12 @@ def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -
     recipe = Recipe(**policy.about["recipe"])
     venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
     aloha = storage.stamped("policy", {"view": policy.view.describe(), "about": policy.about})
-    policy_class = ExportedSACPolicy if recipe.algorithm == "sac" else ExportedPPOPolicy
-    model = models.make_model(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
+    policy_class = _EXPORTED[checks.choice("algorithm to export", recipe.algorithm, _EXPORTED)]
+    learner = models.make_learner(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
     if checkpoint is not None:
-        models.restore_learner(model, checkpoint)
-    for name, tensor in models.actor_tensors(model).items():
+        learner.restore(checkpoint)
+    for name, tensor in learner.actor_tensors().items():
         tensor.data.copy_(torch.tensor(policy.arrays[name]))
     buffer = io.BytesIO()
-    model.save(buffer)
+    learner.model.save(buffer)
     return buffer.getvalue()

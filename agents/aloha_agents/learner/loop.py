@@ -43,7 +43,8 @@ class Trainer(BaseCallback):
         self._venv = training_env(plan.task, plan.recipe)
         # The rounding of the initial weights depends on the number of threads, so that number is fixed.
         with _torch_threads(2):
-            self._model = models.make_model(plan.recipe, self._venv, plan.seed)
+            self._learner = models.make_learner(plan.recipe, self._venv, plan.seed)
+        self._model = self._learner.model
         self._curve: list[dict[str, Any]] = []
         self._resumed_at: list[int] = []
 
@@ -52,7 +53,7 @@ class Trainer(BaseCallback):
         try:
             if header["plan"] != self._plan.describe():
                 raise ValueError(f"it belongs to another run than {runs.CONFIG} describes")
-            models.restore_learner(self._model, arrays)
+            self._learner.restore(arrays)
             self._model.num_timesteps, self._curve = int(header["steps"]), header["curve"]
             self._resumed_at = header["resumed_at"]
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -72,7 +73,7 @@ class Trainer(BaseCallback):
         try:
             # One thread is fastest for networks this small, and lets runs go side by side.
             with _torch_threads(1), threadpool_limits(1):
-                models.learn(model, total - done, self)
+                self._learner.learn(total - done, self)
                 self._validate()
             self._save()
         finally:
@@ -88,7 +89,7 @@ class Trainer(BaseCallback):
             "resumed_at": self._resumed_at,
             "curve": self._curve,
         }
-        return TrainedPolicy(self._plan.task.view, about, models.actor_arrays(self._model))
+        return TrainedPolicy(self._plan.task.view, about, self._learner.actor_arrays())
 
     def _on_step(self) -> bool:
         self._bar.update(min(self._model.num_timesteps, self._plan.recipe.steps) - self._bar.n)
@@ -96,7 +97,7 @@ class Trainer(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         recipe = self._plan.recipe
-        models.limit_noise(self._model, recipe)
+        self._learner.before_rollout()
         if not self._curve or self._model.num_timesteps >= self._curve[-1]["steps"] + recipe.steps / _CURVE_POINTS:
             self._validate()
         if time.monotonic() - self._saved_at >= recipe.checkpoint_seconds:
@@ -117,5 +118,5 @@ class Trainer(BaseCallback):
             "curve": self._curve,
             "resumed_at": self._resumed_at,
         }
-        storage.write_archive(self._folder / runs.CHECKPOINT, "checkpoint", header, models.learner_arrays(self._model))
+        storage.write_archive(self._folder / runs.CHECKPOINT, "checkpoint", header, self._learner.arrays())
         self._saved_at = time.monotonic()

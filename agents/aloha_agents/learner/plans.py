@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from aloha_agents.learner.recipes import Recipe, default_recipe, find_recipe, recipes_of, with_settings
+from aloha_agents.learner.recipes import ALGORITHMS, Recipe, default_recipe, find_recipe, recipes_of, with_settings
 from aloha_agents.learner.shaping import check_shaping
 from aloha_agents.policies.features import make_features
 from aloha_baselines import storage
@@ -73,15 +73,20 @@ def make_plan(task: str | None, recipe: str | None, seed: int | None, options: M
 
 def _checked_plan(task: Task, recipe_name: str, seed: int, recipe: Recipe) -> Plan:
     """Check everything, so that nothing is written for a run that cannot start."""
-    if recipe.algorithm == "sac" and isinstance(task.view.action_space, Discrete):
-        raise ValueError(f"{task.task_id} has discrete actions: it needs algorithm='ppo'")
+    features = make_features(task.view, recipe)
+    suited = [name for name, one in ALGORITHMS.items() if isinstance(features.output_space(), one.action_spaces)]
+    if recipe.algorithm not in suited:
+        actions = "discrete" if isinstance(features.output_space(), Discrete) else "continuous"
+        raise ValueError(
+            f"{task.task_id} has {actions} actions: it needs {' or '.join(suited)}, got {recipe.algorithm}"
+        )
     check_shaping(task.view, recipe.shaping)
     task.engine(recipe.num_envs)
     rows = recipe.num_envs * int(np.prod(task.agent_shape))
-    samples = recipe.replay_size if recipe.algorithm == "sac" else rows * recipe.rollout_steps
+    samples = recipe.replay_size if ALGORITHMS[recipe.algorithm].replays else rows * recipe.rollout_steps
     if samples < 2:
         raise ValueError("PPO needs num_envs * rollout_steps of at least 2, got 1")
-    size = 4 * (3 * samples * make_features(task.view, recipe).size + 6 * recipe.batch_size * sum(recipe.hidden))
+    size = 4 * (3 * samples * features.size + 6 * recipe.batch_size * sum(recipe.hidden))
     checks.fits_in_memory(size, f"a training buffer of {samples:,} steps with batch_size={recipe.batch_size:,}")
     named = recipes_of(task).get(recipe_name)
     changed = tuple(name for name in Recipe.option_names() if getattr(recipe, name) != getattr(named, name, None))

@@ -5,12 +5,22 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
+
+from gymnasium.spaces import Box, Discrete
 
 from aloha_env import checks
 from aloha_env.tasks import Task, make_task
 
-ALGORITHMS = ("ppo", "sac")
+
+class Algorithm(NamedTuple):
+    """What a plan must know of an algorithm, without importing torch."""
+
+    action_spaces: tuple[type, ...]
+    replays: bool
+
+
+ALGORITHMS = {"ppo": Algorithm((Box, Discrete), replays=False), "sac": Algorithm((Box,), replays=True)}
 FEATURES = ("setting", "node", "raw")
 SHAPINGS = ("relative", "age", "none")
 

@@ -55,7 +55,7 @@ class TrainedPolicy(FeatureController):
         recipe = Recipe(**about["recipe"])
         self.view, self.about, self.arrays = view, dict(about), dict(arrays)
         super().__init__(make_features(view, recipe))
-        self._squashed, self._rectified = recipe.algorithm == "sac", recipe.activation == "relu"
+        self._squashed, self._rectified = "noise_weight" in arrays, recipe.activation == "relu"
         space: Any = self.features.output_space()
         self._outputs, self._discrete = space, isinstance(space, Discrete)
         depth = len(recipe.hidden) + 1

@@ -70,18 +70,18 @@ def test_each_algorithm_learns(tmp_path, recipe, steps):
 def test_predict_acts_as_the_learner_does_in_training(recipe):
     plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6})
     venv, view = training_env(plan.task, plan.recipe), plan.task.view
-    model = models.make_model(plan.recipe, venv, seed=0)
-    for tensor in models.actor_tensors(model).values():
+    learner = models.make_learner(plan.recipe, venv, seed=0)
+    for tensor in learner.actor_tensors().values():
         tensor.data += 0.1 * torch.randn_like(tensor)
     policy, plain = (
-        TrainedPolicy(view, plan.describe(), models.actor_arrays(model)),
+        TrainedPolicy(view, plan.describe(), learner.actor_arrays()),
         AlohaVecEnv(MAIN, max_episode_steps=6),
     )
     venv.seed(1)
     plain.seed(1)
     seen, observation, state = venv.reset(), plain.reset(), None
     for _ in range(15):
-        seen = venv.step(model.predict(seen, deterministic=True)[0])[0]
+        seen = venv.step(learner.model.predict(seen, deterministic=True)[0])[0]
         action, state = policy.predict(observation, state)
         observation = plain.step(action)[0]
         assert action == pytest.approx(venv.venv._actions, abs=1e-4)
@@ -118,7 +118,7 @@ def test_seeds_become_one_policy_with_training_variance(command, tmp_path):
 
 def test_training_uses_one_thread_whatever_the_callers_setting(tmp_path, monkeypatch):
     during = []
-    monkeypatch.setattr(models, "limit_noise", lambda *_: during.append(torch.get_num_threads()))
+    monkeypatch.setattr(models.PpoLearner, "before_rollout", lambda *_: during.append(torch.get_num_threads()))
     for threads in (3, 1):
         torch.set_num_threads(threads)
         aloha_agents.train(MAIN, tmp_path / str(threads), **TINY)
@@ -196,7 +196,7 @@ def test_a_checkpoint_restores_networks_and_optimiser(small_run):
     trainer.restore(small_run / runs.CHECKPOINT)
     stored = storage.read_archive(small_run / runs.CHECKPOINT, "checkpoint")[1]
     assert any(name.endswith("exp_avg_sq") for name in stored)
-    assert_equal_trees(models.learner_arrays(trainer._model), stored)
+    assert_equal_trees(trainer._learner.arrays(), stored)
 
 
 @pytest.mark.parametrize("written", range(1, 6))
@@ -278,8 +278,8 @@ def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_
     assert np.array(drive(model, steps=5)) == pytest.approx(np.array(drive(policy, steps=5)), abs=1e-4)
     with pytest.raises(ValueError, match="trained with threshold_range"):
         aloha_agents.load(tmp_path / "ours.zip", gymnasium.make(MAIN, threshold_range=(1e-3, 1e3)), trust_pickle=True)
-    before = models.actor_arrays(model)["weight_0"]
-    assert not np.array_equal(models.actor_arrays(model.learn(1000))["weight_0"], before)
+    before = next(model.policy.parameters()).clone()
+    assert not torch.equal(next(model.learn(1000).policy.parameters()), before)
 
 
 @pytest.mark.parametrize("task", TASK_IDS)
