@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from aloha_baselines.controllers import adaptive, estimator, per_node, static
+from aloha_baselines.controllers import estimator, hill_climber, oracles, per_node, pseudo_bayesian, static
 from aloha_baselines.registry import register_baseline
 from aloha_env.tasks import MAIN_TASK, NODE_TASK
 from aloha_env.tasks.setting import SettingTask
@@ -41,13 +41,15 @@ def register_builtin_baselines() -> None:
 
 def _register_setting_oracles() -> None:
     oracle = partial(register_baseline, kind="oracle")
-    oracle("oracle-theorem", partial(static.Oracle, choose=static.theorem_setting), SETTING_TASKS, suits=_theorems_hold)
     oracle(
-        "oracle-memoryless", partial(static.Oracle, choose=static.memoryless_setting), SETTING_TASKS, suits=_saturated
+        "oracle-theorem", partial(oracles.Oracle, choose=oracles.theorem_setting), SETTING_TASKS, suits=_theorems_hold
     )
-    oracle("oracle-static", static.searched_oracle, TRAFFIC, settings=static.SearchedSettings())
+    oracle(
+        "oracle-memoryless", partial(oracles.Oracle, choose=oracles.memoryless_setting), SETTING_TASKS, suits=_saturated
+    )
+    oracle("oracle-static", oracles.searched_oracle, TRAFFIC, settings=oracles.SearchedSettings())
     # Fair has one network, so the search for the best fixed setting knew the truth.
-    oracle("oracle-static", static.fixed_oracle, FAIR, settings=static.FixedSettings(), tuned_as=(FAIR, "fixed"))
+    oracle("oracle-static", oracles.fixed_oracle, FAIR, settings=static.FixedSettings(), tuned_as=(FAIR, "fixed"))
 
 
 def _register_setting_rivals() -> None:
@@ -64,8 +66,13 @@ def _register_setting_rivals() -> None:
         suits=_sic_with_power,
         tuned_as=(SIC, "estimator"),
     )
-    rival("pseudo-bayesian", adaptive.PseudoBayesian, settings=adaptive.PseudoBayesianSettings(), featured=False)
-    rival("hill-climber", adaptive.HillClimber, settings=adaptive.HillClimberSettings(), featured=False)
+    rival(
+        "pseudo-bayesian",
+        pseudo_bayesian.PseudoBayesian,
+        settings=pseudo_bayesian.PseudoBayesianSettings(),
+        featured=False,
+    )
+    rival("hill-climber", hill_climber.HillClimber, settings=hill_climber.HillClimberSettings(), featured=False)
     rival("fixed", static.Fixed, kind="fixed", settings=static.FixedSettings())
     rival(
         "binary-backoff",

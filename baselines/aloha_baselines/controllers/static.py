@@ -1,17 +1,12 @@
-"""Policies that ignore feedback: fixed settings, random ones, and oracles that read the true network."""
+"""Policies that ignore feedback: fixed settings and random ones."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from aloha_baselines.controller import PublicView, SettingController, State, public_view
+from aloha_baselines.controller import PublicView, SettingController, State
 from aloha_baselines.settings import probability, ratio_between_phases
-from aloha_env import Network, theory
 from aloha_env.tasks.actions import ActionMap
-from aloha_env.tasks.references import reference
 
 
 @dataclass(frozen=True)
@@ -56,66 +51,3 @@ class Random(SettingController):
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         return self.rng.uniform(-1, 1, (len(observations), self.view.actions.size)).astype(np.float32), state
-
-
-class Oracle(SettingController):
-    """Reads each environment's true network, and plays the setting that `choose` gives for it."""
-
-    def __init__(self, env: Any, choose: Callable[[Network, ActionMap], tuple[Any, Any]]) -> None:
-        view = public_view(env)
-        super().__init__(view)
-        self._env = env
-
-        @functools.lru_cache(maxsize=4096)
-        def action(network: Network) -> np.ndarray:
-            threshold, probs = choose(network, view.actions)
-            return view.actions.nearest(threshold, np.broadcast_to(probs, view.actions.cutoff_phase + 1))
-
-        self._action = action
-
-    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
-        networks = self._env.networks
-        if len(networks) != len(observations):
-            raise ValueError(f"this oracle reads {len(networks)} environment(s), got {len(observations)} observations")
-        return np.array([self._action(network) for network in networks]), state
-
-
-def theorem_setting(network: Network, actions: ActionMap) -> tuple[Any, Any]:
-    """Theorems 2-3 without backoff, or the numerical optimum for unequal SNRs."""
-    return reference(network, actions)[:2]
-
-
-def memoryless_setting(network: Network, actions: ActionMap) -> tuple[Any, Any]:
-    """The exact memoryless optimum. For SIC and collisions, that is the task's reference."""
-    if network.receiver != "capture":
-        return reference(network, actions)[:2]
-    best = theory.memoryless_optimum(network)
-    return best.threshold, best.transmit_probs
-
-
-@dataclass(frozen=True)
-class SearchedSettings(FixedSettings):
-    """A fixed setting times (threshold, first_prob) factors for each unit of three traits of the network.
-
-    The traits are ln(n / 450), (SNR - 15 dB) / 10 dB, and (arrivals a slot - 0.175) / 0.125.
-    """
-
-    threshold: float = 2.0
-    first_prob: float = probability(0.01)
-    threshold_factors: tuple[float, ...] = (1.0, 1.0, 1.0)
-    prob_factors: tuple[float, ...] = (1.0, 1.0, 1.0)
-
-    def choose(self, network: Network, actions: ActionMap) -> tuple[Any, Any]:
-        load = network.num_nodes * (network.arrival_rate or 0)
-        traits = np.array([np.log(network.num_nodes / 450), (network.mean_snr_db - 15) / 10, (load - 0.175) / 0.125])
-        scale = min(np.prod(np.power(self.prob_factors, traits)), 1 / min(self.first_prob, 1))
-        threshold = self.threshold * np.prod(np.power(self.threshold_factors, traits))
-        return threshold, scale * self.transmit_probs(actions.cutoff_phase)
-
-
-def searched_oracle(env: Any, settings: SearchedSettings) -> Oracle:
-    return Oracle(env, settings.choose)
-
-
-def fixed_oracle(env: Any, settings: FixedSettings) -> Fixed:
-    return Fixed(public_view(env), settings)

@@ -1,11 +1,10 @@
-"""Classical controllers that adapt from feedback without Theorems 2-3."""
+"""Controllers that count the contenders from the outcomes of slots, after Rivest."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from aloha_baselines.controller import PublicView, SettingController, State
-from aloha_baselines.settings import probability, ratio_between_phases
 from aloha_env import checks
 
 _ROUNDS = 10
@@ -66,48 +65,3 @@ class PseudoBayesian(SettingController):
         load = np.minimum(settings.load * (1 + 1 / threshold), settings.max_load)
         count = np.clip(count, settings.least_nodes, checks.MAX_NODES)
         return self.geometric_action(threshold, load / np.maximum(expected, count)), (count, power, senders)
-
-
-@dataclass(frozen=True)
-class HillClimberSettings:
-    """Steps and probes are in natural-log units, and shrink by half in `patience` pairs of steps."""
-
-    first_threshold: float = 0.3
-    first_prob: float = probability(0.04)
-    backoff_ratio: float = ratio_between_phases(0.9)
-    probe: float = 0.3
-    step: float = 0.5
-    patience: float = 30.0
-
-
-class HillClimber(SettingController):
-    """Model-free: Spall's simultaneous perturbation on (ln mu, ln q_0), using the measured rate alone."""
-
-    def __init__(self, view: PublicView, settings: HillClimberSettings) -> None:
-        super().__init__(view)
-        self._settings = settings
-
-    def initial_state(self, rows: int) -> State:
-        """The centre of the search, the steps played, and the last step's rate."""
-        centre = np.log([self._settings.first_threshold, self._settings.first_prob])
-        return np.tile(centre, (rows, 1)), np.zeros(rows, int), np.zeros(rows)
-
-    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
-        settings, feedback = self._settings, self.view.observations.decode(observations)
-        centre, steps, ahead = state[0], state[1] + feedback.started, state[2]
-        rate = feedback.decoded_packets * np.log1p(self.view.actions.decode(feedback.action)[0])
-        shrink = (1 / (1 + steps / 2 / settings.patience))[:, None]
-        pair_done = (feedback.started & (steps % 2 == 0))[:, None]
-        contrast = ((ahead - rate) / np.maximum(ahead + rate, 1e-12))[:, None]
-        move = np.clip(settings.step * shrink * contrast / settings.probe, -1.5, 1.5) * _direction(steps - 1)
-        # With nothing decoded there is no slope, and only a lower threshold can find one.
-        move = np.where((ahead + rate == 0)[:, None], [-1.5, 0.0], move)
-        centre = np.clip(centre + pair_done * move, *self.view.actions.log_range[:, :2])
-        sign = np.where(steps % 2, -1, 1)[:, None]
-        threshold, prob = np.exp(centre + sign * settings.probe * np.sqrt(shrink) * _direction(steps)).T
-        return self.geometric_action(threshold, prob, min(settings.backoff_ratio, 1)), (centre, steps, rate)
-
-
-def _direction(steps: np.ndarray) -> np.ndarray:
-    """The two diagonals, each for a pair of steps in turn."""
-    return np.where((steps // 2 % 2 == 0)[:, None], [1.0, 1.0], [1.0, -1.0])
