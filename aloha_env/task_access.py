@@ -26,6 +26,11 @@ class TaskAccess:
         """The true network of each environment's next step. For oracles and scoring only."""
         return [self._engine.network(index) for index in range(self._engine.count)]
 
+    @property
+    def contenders(self) -> np.ndarray:
+        """The true number of nodes with a packet to send, in each environment. For oracles and scoring only."""
+        return self._engine.batch.contenders()
+
     def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
         """The action that sets the linear threshold mu and q_0..q_K."""
         return self.task.actions.encode(threshold, transmit_probs)

@@ -73,6 +73,9 @@ class Batch:
             self._restart = bound_to_types(restart, *arguments)
         self._restart(*arguments)
 
+    def contenders(self) -> np.ndarray:
+        return self.networks.header["num_nodes" if self.queues is None else "backlogged"].copy()
+
     def forget_history(self) -> None:
         """Drop what was measured so far and open a new fairness window. Phases and queues stay."""
         self.networks.nodes[["successes", "window_successes"]] = 0

@@ -10,6 +10,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.engines.batch import Batch
 from aloha_env.network import Network
 from aloha_env.tasks.task import Pins, Task
 
@@ -44,6 +45,7 @@ class Engine(ABC):
     """
 
     task: Any
+    batch: Batch
 
     def __init__(self, task: Task, count: int) -> None:
         self.task, self.count = task, checks.whole_number("num_envs", count, 1, checks.MAX_ENVS)

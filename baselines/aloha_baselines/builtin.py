@@ -1,15 +1,30 @@
 """The baselines that come with aloha-env, and the tasks and options that each suits."""
 
 from functools import partial
+from typing import Any
 
-from aloha_baselines.controllers import estimator, hill_climber, oracles, per_node, pseudo_bayesian, static
+from aloha_baselines.controllers import (
+    backlog,
+    backoff_search,
+    counts_filter,
+    estimator,
+    groups_filter,
+    hill_climber,
+    oracles,
+    per_node,
+    pseudo_bayesian,
+    static,
+)
 from aloha_baselines.registry import register_baseline
 from aloha_env.tasks import MAIN_TASK, NODE_TASK
+from aloha_env.tasks.scenarios import NetworkRanges, RandomNetworks, TwoGroups
 from aloha_env.tasks.setting import SettingTask
 
 PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC = (
     f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic")
 )
+# The kind of a baseline that reads n from the task as it is played.
+TOLD_N = "told n"
 SETTING_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC)
 
 
@@ -33,10 +48,41 @@ def _with_backoff(task: SettingTask) -> bool:
     return task.actions.cutoff_phase > 0
 
 
+def _queued(task: SettingTask) -> bool:
+    return not _saturated(task)
+
+
+def _searchable(task: SettingTask) -> bool:
+    """Whether the best backoff is tabulated, or takes only one search."""
+    if not (_theorems_hold(task) and _with_backoff(task) and isinstance(task.scenario, NetworkRanges)):
+        return False
+    if isinstance(task.scenario, TwoGroups) or not task.sample_network().equal_snrs:
+        return False
+    pinned = isinstance(task.scenario, RandomNetworks) and len(task.scenario.corners()) == 1
+    return pinned or (backoff_search.is_tabulated(task.actions) and _within_default_ranges(task.scenario))
+
+
+def _within_default_ranges(scenario: NetworkRanges) -> bool:
+    return all(20 <= corner.num_nodes <= 200 and -10 <= corner.mean_snr_db <= 30 for corner in scenario.corners())
+
+
+def _unequal_snrs(task: SettingTask) -> bool:
+    return _theorems_hold(task) and (isinstance(task.scenario, TwoGroups) or not task.sample_network().equal_snrs)
+
+
+def _theorems_with(task: SettingTask, counts_only: bool) -> bool:
+    return _theorems_hold(task) and (task.feedback == "counts") == counts_only
+
+
 def register_builtin_baselines() -> None:
     _register_setting_oracles()
     _register_setting_rivals()
     _register_node_baselines()
+
+
+def _for_queues(name: str) -> dict[str, Any]:
+    settings = backlog.BacklogSettings()
+    return {"settings": settings, "suits": _queued, "adapt": backlog.with_packet_size, "tuned_as": (TRAFFIC, name)}
 
 
 def _register_setting_oracles() -> None:
@@ -47,6 +93,9 @@ def _register_setting_oracles() -> None:
     oracle(
         "oracle-memoryless", partial(oracles.Oracle, choose=oracles.memoryless_setting), SETTING_TASKS, suits=_saturated
     )
+    searched = partial(oracles.Oracle, choose=backoff_search.searched_setting)
+    oracle("oracle-backoff", searched, (MAIN_TASK, PAPER, DRIFT), suits=_searchable)
+    oracle("oracle-backlog", backlog.BacklogOracle, SETTING_TASKS, **_for_queues("oracle-backlog"))
     oracle("oracle-static", oracles.searched_oracle, TRAFFIC, settings=oracles.SearchedSettings())
     # Fair has one network, so the search for the best fixed setting knew the truth.
     oracle("oracle-static", oracles.fixed_oracle, FAIR, settings=static.FixedSettings(), tuned_as=(FAIR, "fixed"))
@@ -67,10 +116,31 @@ def _register_setting_rivals() -> None:
         tuned_as=(SIC, "estimator"),
     )
     rival(
+        "bayes-groups",
+        groups_filter.GroupsFilter,
+        settings=groups_filter.GroupsFilterSettings(),
+        suits=_unequal_snrs,
+        tuned_as=(GROUPS, "bayes-groups"),
+    )
+    for counts_only in (True, False):
+        register_baseline(
+            "bayes-counts",
+            counts_filter.CountsFilter,
+            (MAIN_TASK, DRIFT),
+            settings=counts_filter.CountsFilterSettings(),
+            suits=partial(_theorems_with, counts_only=counts_only),
+            adapt=counts_filter.with_task_model,
+            featured=counts_only,
+        )
+    rival("backlog", backlog.Backlog, **_for_queues("backlog"))
+    rival(
         "pseudo-bayesian",
         pseudo_bayesian.PseudoBayesian,
         settings=pseudo_bayesian.PseudoBayesianSettings(),
         featured=False,
+    )
+    rival(
+        "pseudo-bayesian-published", pseudo_bayesian.Rivest, settings=pseudo_bayesian.RivestSettings(), featured=False
     )
     rival("hill-climber", hill_climber.HillClimber, settings=hill_climber.HillClimberSettings(), featured=False)
     rival("fixed", static.Fixed, kind="fixed", settings=static.FixedSettings())
@@ -93,11 +163,15 @@ def _register_node_baselines() -> None:
     scaled(
         "fading-threshold",
         per_node.FadingThreshold,
-        kind="sees fading",
+        kind="sees fading, told n",
         settings=per_node.FadingSettings(),
         env_options={"see_fading": True},
         featured=False,
     )
-    scaled("aloha-q", per_node.AlohaQ, settings=per_node.AlohaQSettings())
-    scaled("binary-backoff", per_node.NodeBackoff, settings=per_node.NodeBackoffSettings(), featured=False)
+    scaled("aloha-q", per_node.AlohaQ, kind=TOLD_N, settings=per_node.AlohaQSettings())
+    node("aloha-q-published", per_node.AlohaQ, kind=TOLD_N, adapt=per_node.published_aloha_q, featured=False)
+    node("aloha-q-fixed-frame", per_node.AlohaQ, settings=per_node.AlohaQSettings(), tuned_as=(NODE_TASK, "aloha-q"))
+    scaled("binary-backoff", per_node.NodeBackoff, kind=TOLD_N, settings=per_node.NodeBackoffSettings(), featured=False)
+    node("binary-backoff-published", per_node.WindowBackoff, featured=False)
+    node("fixed", per_node.tuned_persistent, kind="fixed", settings=per_node.PersistentSettings())
     node("random", per_node.Persistent, kind="fixed")

@@ -108,6 +108,10 @@ class _Several:
     def networks(self) -> list[Network]:
         return [network for env in self._envs for network in env.networks]
 
+    @property
+    def contenders(self) -> np.ndarray:
+        return np.concatenate([env.contenders for env in self._envs])
+
 
 def own_env(env: Any) -> Any:
     """What has the `task` and the `networks`, inside any wrappers."""

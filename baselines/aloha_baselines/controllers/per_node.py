@@ -28,6 +28,15 @@ class Persistent(NodeController):
         return (self.rng.random(len(observations)) < self._prob).astype(np.int64), state
 
 
+@dataclass(frozen=True)
+class PersistentSettings:
+    prob: float = probability(0.1)
+
+
+def tuned_persistent(view: NodeView, settings: PersistentSettings) -> Persistent:
+    return Persistent(view, settings.prob)
+
+
 def optimal_persistent(env: Any) -> Persistent:
     """The q that is best for the true, saturated network at the environment's threshold."""
     task: NodeTask = env.task
@@ -70,9 +79,26 @@ class NodeBackoff(NodeController):
         return (self.rng.random(len(phase)) < self._first_prob * 0.5**phase).astype(np.int64), (phase,)
 
 
+class WindowBackoff(NodeController):
+    """Ethernet's truncated binary exponential backoff.
+
+    After its i-th failure in a row a node waits a uniform 0 to 2^min(i, 10) - 1 slots. After the 16th it starts afresh.
+    """
+
+    def initial_state(self, rows: int) -> State:
+        """The failures in a row, and the slots left to wait."""
+        return np.zeros(rows, int), np.zeros(rows, int)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        sent, acknowledged = (self.column(observations, name) == 1 for name in ("sent", "acknowledged"))
+        failures = (state[0] + sent) % 16 * ~acknowledged
+        wait = np.where(sent, self.rng.integers(2 ** np.minimum(failures, 10)), np.maximum(state[1] - 1, 0))
+        return (wait == 0).astype(np.int64), (failures, wait)
+
+
 @dataclass(frozen=True)
 class AlohaQSettings:
-    """`frame_slots` follows n, which this baseline so knows."""
+    """The defaults are the published protocol's: a frame of n slots, rewards of 1 and -1, and a rate of 0.1."""
 
     frame_slots: float = tunable(10.0, spread=0.1)
     learning_rate: float = 0.1
@@ -80,6 +106,10 @@ class AlohaQSettings:
 
     def scaled(self, crowd: float) -> "AlohaQSettings":
         return replace(self, frame_slots=round(self.frame_slots) * crowd)
+
+
+def published_aloha_q(settings: None, task: NodeTask) -> AlohaQSettings:
+    return AlohaQSettings(frame_slots=task.network.num_nodes)
 
 
 class AlohaQ(NodeController):

@@ -65,3 +65,31 @@ class PseudoBayesian(SettingController):
         load = np.minimum(settings.load * (1 + 1 / threshold), settings.max_load)
         count = np.clip(count, settings.least_nodes, checks.MAX_NODES)
         return self.geometric_action(threshold, load / np.maximum(expected, count)), (count, power, senders)
+
+
+@dataclass(frozen=True)
+class RivestSettings:
+    """The rule is for a collision channel and has no threshold, so one is tuned."""
+
+    threshold: float = 2.9
+
+
+class Rivest(SettingController):
+    """Rivest's rule with its own constants: q is 1 over the estimate of the contenders, which is at least 1.
+
+    Each idle slot or success lowers the estimate by 1, each failed slot raises it by 1 / (e - 2), and arrivals are
+    taken to equal the successes. The rule moves after every slot. Here a step's moves come at once, so it overshoots
+    unless `slots_per_step` is small.
+    """
+
+    def __init__(self, view: PublicView, settings: RivestSettings) -> None:
+        super().__init__(view)
+        self._threshold = settings.threshold
+
+    def initial_state(self, rows: int) -> State:
+        return (np.ones(rows),)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        feedback = self.view.observations.decode(observations)
+        count = np.maximum(state[0] - feedback.idle_slots + feedback.failed_slots / (np.e - 2), 1)
+        return self.geometric_action(np.full(len(count), self._threshold), 1 / count), (count,)

@@ -1,0 +1,97 @@
+"""Control for queues: the threshold that wastes no bits, and q from the number of nodes that will contend."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aloha_baselines.controller import PublicView, SettingController, State
+from aloha_baselines.settings import from_task, ratio_between_phases, tunable
+from aloha_env.network import from_db
+from aloha_env.tasks.observations import Feedback
+from aloha_env.tasks.setting import SettingTask
+
+_FRAGMENTS = np.arange(1, 33)
+# With a smaller share of idle slots, they say little about the number of senders.
+_LEAST_IDLE = 0.1
+
+
+@dataclass(frozen=True)
+class BacklogSettings:
+    """q_K is `load` (1 + 1/mu) / 2 over the expected contenders plus `reserve` sqrt(q_0 / q_K), as room for a burst.
+
+    A rise in the contenders is expected to go on `rise` times, by at most `most_rise`, and a fall `fall` times.
+    A packet is split where that gains more than the factor `fragment_cost` for each piece.
+    """
+
+    load: float = tunable(1.45, spread=0.5)
+    reserve: float = 13.0
+    rise: float = 5.5
+    most_rise: float = 340.0
+    fall: float = 0.05
+    backoff_ratio: float = ratio_between_phases(0.5)
+    fragment_cost: float = tunable(1.1, spread=0.3)
+    packet_bits: float = from_task(1.0)
+
+
+def with_packet_size(settings: BacklogSettings, task: SettingTask) -> BacklogSettings:
+    return dataclasses.replace(settings, packet_bits=task.sample_network().packet_bits or 1.0)
+
+
+class Backlog(SettingController):
+    """Counts senders from idle slots and from the power, and turns them into contenders by their mean wait."""
+
+    def __init__(self, view: PublicView, settings: BacklogSettings) -> None:
+        super().__init__(view)
+        self._settings = settings
+        # A hair over the exact rate, so that rounding leaves no crumb of a packet behind.
+        self._thresholds = 1.0001 * np.expm1(np.minimum(settings.packet_bits / _FRAGMENTS, 50) * np.log(2))
+
+    def initial_state(self, rows: int) -> State:
+        """The contenders in the last step, and running sums of the power and of the senders."""
+        return np.zeros(rows), np.full(rows, 1e-8), np.full(rows, 1e-9)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        settings, actions = self._settings, self.view.actions
+        contenders, snr, sums = self.measure(self.view.observations.decode(observations), state[1:])
+        # Theorem 2's throughput, in whole packets.
+        gains = np.log((1 + 1 / self._thresholds) / _FRAGMENTS) - self._thresholds / snr[:, None]
+        threshold = self._thresholds[(gains - np.log(settings.fragment_cost) * _FRAGMENTS).argmax(axis=1)]
+        # The settings are for mu = 1. A channel that carries more works off a rise sooner.
+        capacity, change = (1 + 1 / threshold) / 2, contenders - state[0]
+        rise = np.minimum(settings.rise * change, settings.most_rise) / np.maximum(capacity, 1) ** 2
+        ahead = contenders + np.where(change > 0, rise, settings.fall * change)
+        ratio = np.clip(settings.backoff_ratio, max(actions.min_backoff_ratio, 1e-6 ** (1 / actions.size)), 1)
+        depth = ratio**actions.cutoff_phase
+        last_prob = settings.load * capacity / (np.maximum(ahead, 0) + settings.reserve / depth**0.5)
+        first_prob = np.minimum(last_prob / depth, 1)
+        return self.geometric_action(threshold, first_prob, ratio), (contenders, *sums)
+
+    def measure(self, feedback: Feedback, sums: State) -> tuple[np.ndarray, np.ndarray, State]:
+        """The contenders, the mean SNR, and the running sums after this step."""
+        slots, (power, senders) = self.view.observations.slots_per_step, sums
+        load = -np.log((feedback.idle_slots + 0.5) / (slots + 0.5))
+        if feedback.power is not None:
+            usable = feedback.started & (feedback.idle_slots >= _LEAST_IDLE * slots)
+            power, senders = power + usable * feedback.power, senders + usable * load
+            by_power = np.where(senders > 1e-3, feedback.power * senders / power, load)
+            load = np.where(usable, (by_power + load) / 2, by_power)
+        # The paper's g(p), the mean wait between a node's transmissions.
+        failure = 1 - np.clip(feedback.decoded_packets / slots / np.maximum(load, 1e-3), 0, 1)
+        waits = np.diff(1 / np.maximum(self.view.actions.decode(feedback.action)[1], 1e-15), prepend=0)
+        wait = (failure[:, None] ** np.arange(waits.shape[1]) * waits).sum(axis=1)
+        return load * wait * feedback.started, power / senders, (power, senders)
+
+
+class BacklogOracle(Backlog):
+    """The same rule, given the true number of nodes with a packet, and their SNR."""
+
+    def __init__(self, env: Any, settings: BacklogSettings) -> None:
+        super().__init__(env.task.view, settings)
+        self._env, self._snrs = env, np.zeros(0)
+
+    def measure(self, feedback: Feedback, sums: State) -> tuple[np.ndarray, np.ndarray, State]:
+        if not feedback.started.all() or len(self._snrs) != len(feedback.started):
+            self._snrs = from_db(np.array([network.mean_snr_db for network in self._env.networks]))
+        return self._env.contenders.astype(float), self._snrs, sums

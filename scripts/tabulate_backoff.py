@@ -1,0 +1,24 @@
+"""Recompute backoff_search.csv, the searches behind the baseline oracle-backoff (2 minutes)."""
+
+import csv
+from pathlib import Path
+
+from tqdm import tqdm
+
+from aloha_baselines.controllers import backoff_search
+from aloha_env.tasks.actions import ActionMap
+
+TABLE = Path(backoff_search.__file__).with_suffix(".csv")
+
+
+def main() -> None:
+    counts = sorted(set(map(backoff_search.lattice_nodes, range(20, 201))))
+    points = [(count, level) for count in counts for level in backoff_search.LATTICE_SNRS_DB[1:-1].tolist()]
+    rows = [[*point, *backoff_search.search(*point, ActionMap())] for point in tqdm(points)]
+    with TABLE.open("w", newline="") as file:
+        header = ["num_nodes", "snr_db", *backoff_search.Correction._fields]
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+
+
+if __name__ == "__main__":
+    main()
