@@ -20,6 +20,25 @@ LEAST_TRANSMIT_PROB = 1e-15
 FAIRNESS_WINDOW = 1000
 
 
+class UnknownOptionError(TypeError, ValueError):
+    """Both, because libraries such as TorchRL probe for keywords and look for Python's own TypeError."""
+
+
+def unknown_option(name: str, advice: str) -> UnknownOptionError:
+    return UnknownOptionError(f"unknown option {name!r}{advice} (got an unexpected keyword argument {name!r})")
+
+
+def plain(value: Any) -> Any:
+    """`value`, with any tensor in it as a NumPy array, and any array of no dimension as a number."""
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if hasattr(value, "detach"):  # A torch tensor, which may be on a GPU or need gradients.
+        value = np.array(value.detach().tolist())
+    elif hasattr(value, "__array__"):
+        value = np.asarray(value)
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
 def _is_real(value: Any) -> bool:
     return type(value) in (int, float) or (isinstance(value, numbers.Real) and not isinstance(value, bool))
 
@@ -32,12 +51,14 @@ def show(value: Any) -> str:
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
     """`value` as an int. A float such as 1e6 counts when it is whole."""
+    value = value if type(value) is int else plain(value)
     if not (_is_real(value) and low <= value <= high and value == int(value)):
         raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, got {show(value)}")
     return int(value)
 
 
 def number(name: str, value: Any, low: float, high: float) -> float:
+    value = value if type(value) is float else plain(value)
     if not (_is_real(value) and low <= value <= high and math.isfinite(value)):
         raise ValueError(f"{name} must be a number from {low:g} to {high:g}, got {show(value)}")
     return float(value)
@@ -47,7 +68,7 @@ def numbers_within(name: str, values: Any, low: float, high: float, whole: bool 
     """`values` as a float array of any shape."""
     allowed = f"{name} must hold {'whole ' if whole else ''}numbers from {low:g} to {high:g}"
     try:
-        array = np.asarray(values)
+        array = np.asarray(plain(values))
     except ValueError:
         raise ValueError(f"{allowed}, got {show(values)}") from None
     if array.dtype.kind not in "iuf":

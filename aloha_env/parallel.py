@@ -12,6 +12,7 @@ from pettingzoo import ParallelEnv
 
 from aloha_env import checks
 from aloha_env.engines.engine import Report
+from aloha_env.engines.rendering import RENDER_MODES
 from aloha_env.task_access import TaskAccess
 from aloha_env.tasks import NODE_TASK, make_task
 
@@ -19,13 +20,14 @@ from aloha_env.tasks import NODE_TASK, make_task
 class AlohaParallelEnv(TaskAccess, ParallelEnv):
     """Agents node_0 to node_(n-1) choose 0 (wait) or 1 (send). The options are in docs/environments.md."""
 
-    metadata = {"name": NODE_TASK, "render_modes": [], "is_parallelizable": True}  # noqa: RUF012
+    metadata = {"name": NODE_TASK, "render_modes": list(RENDER_MODES), "render_fps": 10, "is_parallelizable": True}  # noqa: RUF012
 
-    def __init__(self, render_mode: None = None, task: str = NODE_TASK, **options: Any) -> None:
-        self.render_mode = checks.choice("render_mode", render_mode, (None,))
-        self._engine = make_task(task, options).engine(1)
-        if not self.task.agent_shape:
-            raise ValueError(f"{self.task_id} has one agent: make it with gymnasium.make")
+    def __init__(self, render_mode: str | None = None, task: str = NODE_TASK, **options: Any) -> None:
+        chosen = make_task(task, options)
+        if not chosen.agent_shape:
+            raise ValueError(f"{chosen.task_id} has one agent: make it with gymnasium.make")
+        self._open(chosen.engine(1), render_mode)
+        self.state_space = self.task.state_space()
         self.metadata = {**self.metadata, "name": self.task_id}
         self.possible_agents = [f"node_{index}" for index in range(*self.task.agent_shape)]
         self.agents: list[str] = []
@@ -33,7 +35,7 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         self.observation_spaces = dict.fromkeys(self.possible_agents, view.observation_space)
         self.action_spaces = dict.fromkeys(self.possible_agents, view.action_space)
         self._places = {agent: place for place, agent in enumerate(self.possible_agents)}
-        self._rng = np_random()[0]
+        self.np_random = np_random()[0]
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
@@ -46,10 +48,12 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         known = self.task.pin_names()
         for name in (options or {}).keys() - {*known, "options"}:  # PettingZoo's own test sends "options".
             warnings.warn(f"ignoring the reset option {name!r}: {checks.suggestion(name, known)}", stacklevel=2)
+        pinned = self.task.pinned({name: options[name] for name in known if options and name in options})
         if seed is not None:
-            self._rng = np_random(checks.seed(seed))[0]
-        self._engine.reset([0], [self._rng], {name: options[name] for name in known if options and name in options})
+            self.np_random = np_random(checks.seed(seed))[0]
+        self._engine.reset([0], [self.np_random], pinned)
         report = self._engine.report()
+        self._show(report)
         self.agents = self._present(report)
         return self._by_agent(self.agents, report.observations[0]), self._infos(self.agents, report)
 
@@ -58,6 +62,7 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
             raise ResetNeeded("no episode is running: call reset() before step()")
         engine = self._engine
         report = engine.step(self._as_array(actions))
+        self._show(report)
         rewards = engine.rewards(report, report.info())
         terminated, truncated = engine.terminated.item(0), engine.steps.item(0) >= self.task.max_episode_steps
         present = self._present(report)
@@ -72,6 +77,20 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
             self._infos(addressed, report),
         )
 
+    def state(self) -> np.ndarray:
+        """The whole truth, for a critic in training. A policy must not read it."""
+        return self._engine.state()[0]
+
+    def render(self) -> Any:
+        return self._frame(0)
+
+    def close(self) -> None:
+        self._close_window()
+
+    def _show(self, report: Report) -> None:
+        if self._viewer is not None:
+            self._viewer.record(report)
+
     def _as_array(self, actions: Mapping[str, Any]) -> np.ndarray:
         if not isinstance(actions, Mapping) or actions.keys() != set(self.agents):
             raise ValueError(
@@ -79,9 +98,10 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
             )
         sending = np.zeros((1, len(self.possible_agents)), bool)
         for agent, action in actions.items():
-            if np.size(action) != 1 or action not in (0, 1):
+            choice = action if type(action) is int else np.ravel(checks.plain(action)).tolist()
+            if choice not in (0, 1, [0], [1]):
                 raise ValueError(f"the action of {agent} must be 0 (wait) or 1 (send), got {checks.show(action)}")
-            sending[0, self._places[agent]] = np.ravel(action)[0]
+            sending[0, self._places[agent]] = choice in (1, [1])
         return sending
 
     def _present(self, report: Report) -> list[str]:
@@ -91,5 +111,5 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         return {agent: values[self._places[agent]] for agent in agents}
 
     def _infos(self, agents: list[str], report: Report) -> dict[str, dict[str, float]]:
-        shared = dict(zip(report.keys, report.values[:, 0].tolist(), strict=True))
+        shared = dict(zip(report.keys, report.values[:, 0], strict=True))
         return {agent: shared.copy() for agent in agents}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.engines.batch import Batch
 from aloha_env.kernel import state
+from aloha_env.kernel.jit import bound_to_types
 from aloha_env.kernel.queues import DELAY_BINS, delay_quantile
 from aloha_env.kernel.run import play_setting
 from aloha_env.network import Network, bits_per_packet, require_network
@@ -110,12 +111,14 @@ def simulate(
     batch = Batch(1, len(probs), window, delay_bins=DELAY_BINS)
     batch.load(0, network, np.random.default_rng(checks.seed(seed)))
     networks, queues, scratch = batch.networks, batch.queues, state.allocate_scratch(network.num_nodes)
+    arguments = (networks, queues, scratch, threshold, probs)
+    kernel = bound_to_types(play_setting, *arguments, slots, _WORK_PER_CALL, announce=batch.kernel_name)
 
     def play(count: int) -> np.ndarray:
         """The tallies of `count` slots, followed by the phases' occupancy."""
         totals = np.zeros(state.TALLIES + len(probs))
         while count:
-            played = play_setting(networks, queues, scratch, threshold, probs, count, _WORK_PER_CALL)
+            played = kernel(*arguments, count, _WORK_PER_CALL)
             totals[: state.TALLIES] += networks.tally[0]
             totals[state.TALLIES :] += networks.phases["occupancy"][0]
             count -= played

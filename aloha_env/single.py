@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engines.rendering import RENDER_MODES, Viewer
+from aloha_env.engines.rendering import RENDER_MODES
 from aloha_env.task_access import TaskAccess
 from aloha_env.tasks import MAIN_TASK, make_task
 
@@ -22,22 +22,21 @@ class AlohaEnv(TaskAccess, gymnasium.Env[np.ndarray, ArrayLike]):
         if task.agent_shape:
             raise ValueError(f"{task.task_id} has many agents: make it with aloha_env.parallel_env(task=...)")
         for name in sorted({"max_episode_steps", "num_threads"} & options.keys()):
-            raise ValueError(f"{name} is no option of a bare environment: see gymnasium.make and make_vec")
-        self.render_mode = checks.choice("render_mode", render_mode, (None, *RENDER_MODES))
-        self._engine = task.engine(1)
-        self._viewer = Viewer(render_mode, self._engine) if render_mode else None
+            raise checks.unknown_option(name, " for a bare environment: it is for gymnasium.make_vec")
+        self._open(task.engine(1), render_mode)
         self.action_space, self.observation_space = task.view.action_space, task.view.observation_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode. `options` pin its network, as in {"num_nodes": 20, "snr_db": 5}."""
+        episode = self.task.pinned(options)
         super().reset(seed=checks.seed(seed))
-        self._engine.reset([0], [self.np_random], options)
+        self._engine.reset([0], [self.np_random], episode)
         report = self._engine.report()
         info = report.info_of(0)
         if self._viewer is not None:
-            self._viewer.record(info)
+            self._viewer.record(report)
         return report.observations[0], info
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -45,15 +44,11 @@ class AlohaEnv(TaskAccess, gymnasium.Env[np.ndarray, ArrayLike]):
         report = engine.step(engine.checked_actions(action, ()))
         info = report.info_of(0)
         if self._viewer is not None:
-            self._viewer.record(info)
+            self._viewer.record(report)
         return report.observations[0], engine.reward(info), engine.terminated.item(0), False, info
 
     def render(self) -> Any:
-        if self._viewer is None:
-            gymnasium.logger.warn(f"render() needs a render_mode: one of {', '.join(RENDER_MODES)}")
-            return None
-        return self._viewer.render()
+        return self._frame(0)
 
     def close(self) -> None:
-        if self._viewer is not None:
-            self._viewer.close()
+        self._close_window()

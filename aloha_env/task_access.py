@@ -1,17 +1,45 @@
-"""What the single, vector and Stable-Baselines3 environments all offer beside reset and step."""
+"""What every front door offers beside reset and step."""
 
 from typing import Any
 
 import numpy as np
+from gymnasium import logger
 from numpy.typing import ArrayLike
 
+from aloha_env import checks
 from aloha_env.engines.engine import Engine
+from aloha_env.engines.rendering import RENDER_MODES, Viewer
 from aloha_env.network import Network
 from aloha_env.tasks.observations import Feedback
 
 
 class TaskAccess:
+    """The task, its codecs and the truth. A task's options read as attributes, and cannot be changed."""
+
     _engine: Engine
+    _viewer: Viewer | None = None
+    _task_options: dict[str, Any] = {}  # noqa: RUF012 (replaced, never changed)
+
+    def _open(self, engine: Engine, render_mode: str | None) -> None:
+        self._engine, self.render_mode = engine, render_mode
+        self._task_options = engine.task.options()
+
+    def __getattr__(self, name: str) -> Any:
+        # Gymnasium's set_wrapper_attr reaches an inner environment only where the attribute exists.
+        # The time limit of a single environment is its wrapper's, which is not known here.
+        if name in self._task_options and name != "max_episode_steps":
+            return self._task_options[name]
+        return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if (
+            name in self._task_options
+            and name not in self.__dict__
+            and not np.array_equal(value, self._task_options[name])
+        ):
+            pins = f", or pin one episode with reset(options={{{name!r}: ...}})" * (name in self.task.pin_names())
+            raise AttributeError(f"cannot set {name} to {checks.show(value)}: make a new environment with it{pins}")
+        object.__setattr__(self, name, value)
 
     @property
     def task_id(self) -> str:
@@ -31,16 +59,38 @@ class TaskAccess:
         """The true number of nodes with a packet to send, in each environment. For oracles and scoring only."""
         return self._engine.batch.contenders()
 
+    @property
+    def render_mode(self) -> str | None:
+        return self._viewer.mode if self._viewer else None
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if checks.choice("render_mode", mode, (None, *RENDER_MODES)) != self.render_mode:
+            self._viewer = Viewer(mode, self._engine) if mode else None
+
+    def _frame(self, index: int) -> Any:
+        if self._viewer is None:
+            logger.warn(f"render() needs a render_mode: one of {', '.join(RENDER_MODES)}")
+            return None
+        return self._viewer.render(index)
+
+    def _close_window(self) -> None:
+        if self._viewer is not None:
+            self._viewer.close()
+
     def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
         """The action that sets the linear threshold mu and q_0..q_K."""
-        return self.task.actions.encode(threshold, transmit_probs)
+        return self.task.view.encode_action(threshold, transmit_probs)
 
     def decode_action(self, action: ArrayLike) -> tuple[float, np.ndarray]:
         """The (threshold, transmit_probs) that an action sets."""
-        actions = self.task.actions
-        threshold, probs = actions.decode(actions.check(action, (actions.size,)))
+        task, action = self.task, checks.plain(action)
+        on_grid = task.discrete.discrete_actions == "grid" and np.ndim(action) == 0
+        threshold, probs = task.view.decode_action(
+            action if on_grid else task.actions.check(action, (task.actions.size,))
+        )
         return float(threshold), probs
 
     def decode_observation(self, observation: ArrayLike) -> Feedback:
         """The counts and linear powers in an observation, or in a batch of them."""
-        return self.task.observations.decode(observation)
+        return self.task.observations.decode(checks.plain(observation))

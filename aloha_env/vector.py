@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.engines.engine import Report
+from aloha_env.engines.rendering import RENDER_MODES
 from aloha_env.task_access import TaskAccess
 from aloha_env.tasks import MAIN_TASK, Task, make_task
 from aloha_env.tasks.task import Pins
@@ -31,7 +32,7 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
         num_threads: threads that share a step. Results do not depend on it.
     """
 
-    metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
         self,
@@ -40,19 +41,18 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
         max_episode_steps: int | None = _TASKS_OWN,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         num_threads: int = _TASKS_OWN,
-        render_mode: None = None,
+        render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        if render_mode is not None:
-            raise ValueError(f"render_mode={render_mode!r} needs make_vec(..., vectorization_mode='sync')")
         if not isinstance(autoreset_mode, AutoresetMode):
             checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         named = {"max_episode_steps": max_episode_steps, "num_threads": num_threads}
         task = make_task(task_id, options | {name: value for name, value in named.items() if value is not _TASKS_OWN})
-        self._engine = task.engine(num_envs)
-        self.num_envs, self.max_episode_steps = self._engine.count, task.max_episode_steps
+        self.max_episode_steps = task.max_episode_steps
+        self._open(task.engine(num_envs), render_mode)
+        self.num_envs = self._engine.count
         self.single_action_space, self.single_observation_space = (
             functools.reduce(batch_space, task.agent_shape, space)
             for space in (task.view.action_space, task.view.observation_space)
@@ -70,23 +70,43 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
         options["reset_mask"] resets only some. Other options pin the networks of the episodes that start now.
         """
         pins = dict(options or {})
-        mask = np.asarray(pins.pop("reset_mask", np.ones(self.num_envs, bool)))
+        mask = np.asarray(checks.plain(pins.pop("reset_mask", np.ones(self.num_envs, bool))))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {checks.show(mask)}")
         self._start(np.flatnonzero(mask).tolist(), self._seeds(seed), pins)
-        report = self._engine.report()
+        report = self._report()
         return report.observations, _with_masks(report.info(), mask)
 
     def _start(self, indices: Iterable[int], seeds: Sequence[int | None], pins: Pins | None = None) -> None:
         """Begin episodes in some environments without reporting. `seeds` has an entry for every environment."""
-        indices = list(indices)
+        indices, pinned = list(indices), self.task.pinned(pins)
+        super().reset(seed=next((seeds[index] for index in indices if seeds[index] is not None), None))
         for index in indices:
-            if seeds[index] is not None or index not in self._rngs:
+            if seeds[index] is not None:
                 self._rngs[index] = np_random(seeds[index])[0]
-        self._engine.reset(indices, self._rngs, pins)
+            elif index not in self._rngs:
+                self._rngs[index] = np_random(int(self.np_random.integers(2**63)))[0]
+        self._engine.reset(indices, self._rngs, pinned)
         self._ended[indices] = False
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Seeded by `reset`. Each environment has its own generator, which comes from this one if it gets no seed."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = generator, -1
+        self._rngs = {index: np_random(int(generator.integers(2**63)))[0] for index in range(self.num_envs)}
+
+    def _report(self) -> Report:
+        report = self._engine.report()
+        if self._viewer is not None:
+            self._viewer.record(report)
+        return report
+
     def _seeds(self, seed: Any) -> list[int | None]:
+        seed = checks.plain(seed)
         if not isinstance(seed, Sequence | np.ndarray):
             first = checks.seed(seed)
             return [None if first is None else first + index for index in range(self.num_envs)]
@@ -104,6 +124,8 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
             engine.reset(np.flatnonzero(self._ended).tolist(), self._rngs)
             playing = ~self._ended
         report = engine.step(checked, playing)
+        if self._viewer is not None:
+            self._viewer.record(report)
         info: dict[str, Any] = report.info()
         rewards = engine.rewards(report, info, playing)
         terminations, truncations = engine.terminated.copy(), engine.steps >= self.max_episode_steps
@@ -122,18 +144,44 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
         for index in np.flatnonzero(ended):
             final_observations[index] = last.observations[index]
         self._engine.reset(np.flatnonzero(ended).tolist(), self._rngs)
-        report = self._engine.report()
+        report = self._report()
         final = {"final_obs": final_observations, "final_info": _with_masks(last_info, ended)}
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
         return report.observations, _with_masks(report.info()) | final | masks
 
+    def render(self) -> tuple[Any, ...]:
+        return tuple(map(self._frame, range(self.num_envs)))
 
-def _with_masks(info: dict[str, np.ndarray], present: np.ndarray | None = None) -> dict[str, Any]:
-    """Add Gymnasium's `_key` masks, and zero the entries that are not `present`."""
-    if present is None:
-        mask = np.ones(len(info["optimal_sum_rate"]), bool)
-    else:
-        mask = present.copy()
+    def close_extras(self, **kwargs: Any) -> None:
+        self._close_window()
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute as each single environment would have it."""
+        if name == "networks":
+            return tuple([network] for network in self.networks)
+        if name == "np_random":
+            return tuple(map(self._rngs.get, range(self.num_envs)))
+        return (getattr(self, f"single_{name}" if name.endswith("n_space") else name),) * self.num_envs
+
+    def set_attr(self, name: str, values: Any) -> None:
+        pins = ", or pin one episode with the options of reset" * (name in self.task.pin_names())
+        raise AttributeError(f"cannot set {name!r}: a task is frozen, so give options when you make it{pins}")
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """A method's result for each environment, or an attribute, as from `SyncVectorEnv`."""
+        if name == "render":
+            return self.render()
+        if not callable(getattr(type(self), name, None)):
+            return self.get_attr(name)
+        checks.choice("method", name, ("encode_action", "decode_action", "decode_observation", "render"))
+        return tuple(getattr(self, name)(*args, **kwargs) for _ in range(self.num_envs))
+
+
+def _with_masks(info: dict[str, np.ndarray], kept: np.ndarray | None = None) -> dict[str, Any]:
+    """Add Gymnasium's `_key` masks, and zero the entries that are not `kept`."""
+    masks = np.ones((len(info), len(info["optimal_sum_rate"])), bool)
+    if kept is not None:
+        masks[:] = kept
         for values in info.values():
-            values[~mask] = 0
-    return info | {"_" + key: mask for key in info}
+            values[~kept] = 0
+    return info | {"_" + key: mask for key, mask in zip(info, masks, strict=True)}

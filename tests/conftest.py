@@ -30,7 +30,9 @@ def refusal(command):
 
     def run(*words):
         status, output, errors = command(*words)
-        lines = [line for line in errors.splitlines() if not line.startswith("aloha-env: read ")]
+        lines = [
+            line for line in errors.splitlines() if not line.startswith(("aloha-env: read ", "aloha-env: compiling"))
+        ]
         assert (status, output, len(lines)) == (2, "", 1), errors
         return lines[0]
 

@@ -73,6 +73,11 @@ class Batch:
             self._restart = bound_to_types(restart, *arguments)
         self._restart(*arguments)
 
+    @property
+    def kernel_name(self) -> str:
+        """For a message: networks with queues have compiled code of their own."""
+        return "the simulator" if self.queues is None else "the simulator for queues"
+
     def contenders(self) -> np.ndarray:
         return self.networks.header["num_nodes" if self.queues is None else "backlogged"].copy()
 

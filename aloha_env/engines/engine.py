@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.engines.batch import Batch
 from aloha_env.network import Network
-from aloha_env.tasks.task import Pins, Task
+from aloha_env.tasks.task import Task
 
 Generators = Mapping[int, np.random.Generator] | Sequence[np.random.Generator]
 
@@ -30,10 +30,10 @@ class Report(NamedTuple):
         return dict(zip(self.keys, self.values, strict=True)) | self.extras
 
     def info_of(self, index: int) -> dict[str, Any]:
-        """The info of one environment."""
-        info = dict(zip(self.keys, self.values[:, index].tolist(), strict=True))
+        """The info of one environment, in NumPy's scalars, which TorchRL needs."""
+        info = dict(zip(self.keys, self.values[:, index], strict=True))
         for key, values in self.extras.items():
-            info[key] = values.item(index) if values.ndim == 1 else values[index]
+            info[key] = values[index]
         return info
 
 
@@ -62,10 +62,9 @@ class Engine(ABC):
     def network(self, index: int) -> Network:
         """The true network in which the next step will be played."""
 
-    def reset(self, indices: Sequence[int], rngs: Generators, pins: Pins | None = None) -> None:
-        """Draw and start a new episode in some environments, with `pins` in force for that episode."""
-        checks.known_names("reset option", pins or {}, self.task.pin_names())
-        self._start(indices, rngs, self.task.with_options(pins or {}))
+    def reset(self, indices: Sequence[int], rngs: Generators, pinned: Task | None = None) -> None:
+        """Draw and start a new episode in some environments, of the engine's task or of `task.pinned(...)`."""
+        self._start(indices, rngs, pinned or self.task)
         self.terminated[indices] = False
         self._never_reset.difference_update(indices)
 
@@ -84,6 +83,20 @@ class Engine(ABC):
     @abstractmethod
     def report(self) -> Report:
         """Describe each environment's last step or reset again."""
+
+    def marks(self, index: int) -> np.ndarray:
+        """[slot, node] for the last step, once the batch traces slots: 0 for silent, 1 for lost, 2 for decoded."""
+        return self.batch.networks.trace[index]
+
+    def caption(self, index: int, info: Mapping[str, Any]) -> tuple[int, tuple[str, str]]:
+        """The number of nodes to draw, and two lines that describe the last step."""
+        network = self.network(index)
+        first = f"step {self.steps[index]}: {network.num_nodes} nodes at {network.mean_snr_db:.1f} dB"
+        return network.num_nodes, (first, f"mu = {info['threshold']:.3g}")
+
+    def state(self) -> np.ndarray:
+        """[env, column]: the truth that a critic may see in training, for tasks with many agents."""
+        raise NotImplementedError(f"{self.task.task_id} has no state beside its info")
 
     def require_reset(self) -> None:
         if self._never_reset:

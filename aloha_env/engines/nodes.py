@@ -1,6 +1,7 @@
 """Reset and step for the tasks in which every node decides whether to send."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from aloha_env.engines.batch import Batch
 from aloha_env.engines.engine import Engine, Generators, Report
 from aloha_env.kernel import state
 from aloha_env.kernel.decisions import NODE_COLUMNS, NODE_INFO_KEYS, OPEN, PLAY, WAIT, Slot, decide_batch
+from aloha_env.kernel.jit import bound_to_types
 from aloha_env.network import Network
 from aloha_env.tasks.nodes import NodeTask
 
@@ -25,6 +27,7 @@ class NodeEngine(Engine):
         self._scratch = state.allocate_scratch(task.network.num_nodes)
         self._shown = [NODE_COLUMNS.index(column) for column in task.columns]
         self._networks = [task.network] * self.count
+        self._kernel: Any = None
         self._slot = Slot(
             np.zeros(self.count, np.int8),
             np.zeros(shape, bool),
@@ -33,6 +36,9 @@ class NodeEngine(Engine):
             np.zeros(shape),
             np.zeros((len(NODE_INFO_KEYS), self.count)),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kernel": None}
 
     @property
     def steps(self) -> np.ndarray:
@@ -56,10 +62,16 @@ class NodeEngine(Engine):
         self._slot.present[indices] = np.arange(most) < task.network.num_nodes
         self._slot.moves[:] = WAIT
         self._slot.moves[indices] = OPEN
-        decide_batch(self.batch.networks, self.batch.queues, self._scratch, self._slot)
+        self._decide()
+
+    def _decide(self) -> None:
+        arguments = (self.batch.networks, self.batch.queues, self._scratch, self._slot)
+        if self._kernel is None:
+            self._kernel = bound_to_types(decide_batch, *arguments, announce=self.batch.kernel_name)
+        self._kernel(*arguments)
 
     def checked_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> np.ndarray:
-        sending, shape = np.asarray(actions), (*batch_shape, *self.task.agent_shape)
+        sending, shape = np.asarray(checks.plain(actions)), (*batch_shape, *self.task.agent_shape)
         if sending.shape != shape:
             raise ValueError(f"actions must have shape {shape}, got shape {sending.shape}")
         return sending if sending.dtype == bool else checks.numbers_within("actions", sending, 0, 1, whole=True)
@@ -68,7 +80,7 @@ class NodeEngine(Engine):
         self.require_reset()
         self._slot.moves[:] = PLAY if playing is None else np.where(playing, PLAY, WAIT)
         self._slot.sending[:] = actions
-        decide_batch(self.batch.networks, self.batch.queues, self._scratch, self._slot)
+        self._decide()
         return self.report()
 
     def report(self) -> Report:
@@ -76,6 +88,18 @@ class NodeEngine(Engine):
         slot = self._slot
         observations = np.take(slot.seen, self._shown, axis=-1)
         return Report(observations, NODE_INFO_KEYS, slot.infos.copy(), {"present": slot.present.copy()})
+
+    def marks(self, index: int) -> np.ndarray:
+        marks = super().marks(index)
+        outcomes = self._slot.seen[index, : marks.shape[1], :2]  # Sent, and acknowledged.
+        marks[0, : len(outcomes)] = outcomes.sum(axis=1)
+        return marks
+
+    def state(self) -> np.ndarray:
+        self.require_reset()
+        present = self._slot.present[..., None]
+        levels = np.log10(np.where(present[..., 0], self.batch.networks.nodes["snr"], 1))[..., None]
+        return np.concatenate([self._slot.seen, levels, present], axis=-1, dtype=np.float32).reshape(self.count, -1)
 
     def rewards(self, report: Report, info: dict[str, np.ndarray], playing: np.ndarray | None = None) -> np.ndarray:
         rewards = self._slot.bits if self.task.reward == "individual" else info["sum_rate"][:, None] * info["present"]

@@ -1,6 +1,6 @@
 """Reset and step for the tasks in which one agent picks the threshold and the transmission probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from aloha_env import checks
 from aloha_env.engines.batch import Batch
 from aloha_env.engines.engine import Engine, Generators, Report
 from aloha_env.engines.threads import StepThreads
+from aloha_env.kernel.state import SUCCESSES
 from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes
 from aloha_env.network import Network, Timeline, from_db
 from aloha_env.tasks.observations import FEEDBACK_LEVELS
@@ -40,6 +41,9 @@ class SettingEngine(Engine):
             task.actions.log_range,
         )
         self._drawn: list[Network | Timeline | None] = [None] * self.count
+        # [env, before and after the last step, (sum rates so far, Jain's index)] of the unfinished fairness window.
+        unaligned = getattr(task.reward, "settles_by_window", False) and task.slots_per_step % task.fairness_window
+        self._open_window = np.zeros((self.count, 2, 2)) if unaligned else None
         self._info_keys: tuple[str, ...] = INFO_KEYS
         self._step_threads: StepThreads | None = None
 
@@ -76,6 +80,8 @@ class SettingEngine(Engine):
             self._episodes.progress["stages"][places] = 1
         self.steps[indices] = 0
         self._episodes.actions[indices] = 0
+        if self._open_window is not None:
+            self._open_window[indices] = 0
         self._info_keys = INFO_KEYS if self.batch.queues is None else INFO_KEYS + QUEUE_INFO_KEYS
 
     def _stages(self, receiver: str, counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -107,6 +113,9 @@ class SettingEngine(Engine):
         self._episodes.progress["stages"][index] = 1
 
     def checked_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> np.ndarray:
+        if self.task.discrete:
+            choices = self.task.discrete.check(actions, batch_shape).reshape(self.count)
+            return self.task.discrete.to_box(choices, self._episodes.actions, self.task.actions)
         return self.task.actions.check(actions, (*batch_shape, self.task.actions.size))
 
     def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
@@ -118,6 +127,12 @@ class SettingEngine(Engine):
 
     def report(self) -> Report:
         return self._run(False)
+
+    def caption(self, index: int, info: Mapping[str, Any]) -> tuple[int, tuple[str, str]]:
+        probs = ", ".join(f"{prob:.2g}" for prob in info["transmit_probs"][:5])
+        more = ", ..." if len(info["transmit_probs"]) > 5 else ""
+        first = f"step {self.steps[index]}: {info['num_nodes']} nodes at {info['snr_db']:.1f} dB"
+        return info["num_nodes"], (first, f"mu = {info['threshold']:.3g}, q = ({probs}{more})")
 
     def _run(self, playing: np.ndarray | bool) -> Report:
         self.require_reset()
@@ -132,4 +147,16 @@ class SettingEngine(Engine):
         shared.playing[:] = playing
         threads.step()
         extras = {"num_nodes": networks.header["num_nodes"].copy(), "transmit_probs": networks.phases["prob"].copy()}
+        if self._open_window is not None:
+            self._follow_open_window(self._open_window, shared.playing, shared.infos[INFO_KEYS.index("sum_rate")])
+            extras["open_window"] = self._open_window.copy()
         return Report(shared.observations.copy(), self._info_keys, shared.infos.copy(), extras)
+
+    def _follow_open_window(self, window: np.ndarray, played: np.ndarray, sum_rates: np.ndarray) -> None:
+        header, successes = self.batch.networks.header, self.batch.networks.tally[:, SUCCESSES]
+        opened = header["window_slots"] < self.task.slots_per_step
+        rates = np.where(
+            opened, sum_rates * header["window_sum"] / np.maximum(successes, 1), window[:, 1, 0] + sum_rates
+        )
+        fairness = header["window_sum"] ** 2 / np.maximum(header["window_nodes"] * header["window_squares"], 1)
+        window[played] = np.stack([window[:, 1], np.column_stack([rates, fairness])], axis=1)[played]

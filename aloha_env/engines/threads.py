@@ -17,18 +17,26 @@ from aloha_env.kernel.state import allocate_scratch
 from aloha_env.kernel.step import Episodes, SharedStep, step_batch
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class _Helpers:
     """Daemon threads that all environments of a process share."""
 
     def __init__(self) -> None:
+        self.dismissed = np.zeros(1, np.int64)
         self.forget()
 
     def forget(self) -> None:
         self._calls: SimpleQueue[tuple[Any, tuple[Any, ...]] | None] = SimpleQueue()
         self._threads: list[threading.Thread] = []
+        self._hiring = threading.Lock()
 
     def dismiss(self) -> None:
         """End the threads, so that none is in compiled code when the interpreter unloads it."""
+        with self._hiring:  # A daemon thread may still be stepping. From here on it steps alone.
+            self.dismissed[0] = 1
         for _ in self._threads:
             self._calls.put(None)
         while self._threads:
@@ -36,11 +44,14 @@ class _Helpers:
 
     def call(self, threads: int, function: Any, arguments: tuple[Any, ...]) -> None:
         """Queue a call for one of at least `threads` threads. Nobody waits for it or hears its result."""
-        while len(self._threads) < threads:
-            thread = threading.Thread(target=self._work, name="aloha-env", daemon=True)
-            thread.start()
-            self._threads.append(thread)
-        self._calls.put((function, arguments))
+        with self._hiring:
+            if self.dismissed[0]:
+                return
+            while len(self._threads) < threads:
+                thread = threading.Thread(target=self._work, name="aloha-env", daemon=True)
+                thread.start()
+                self._threads.append(thread)
+            self._calls.put((function, arguments))
 
     def _work(self) -> None:
         while (call := self._calls.get()) is not None:
@@ -61,6 +72,8 @@ class StepThreads:
         self, batch: Batch, episodes: Episodes, threads: int, slots: int, feedback: int, widths: tuple[int, int]
     ) -> None:
         count = len(episodes.progress)
+        # Threads poll while they wait, so any beyond the cores would only take time from the others.
+        threads = min(threads, count, usable_cores())
         self.networks, self.episodes, self._process = batch.networks, episodes, os.getpid()
         outputs = np.zeros((count, widths[0]), np.float32), np.zeros((widths[1], count))
         self.shared = SharedStep(
@@ -71,12 +84,13 @@ class StepThreads:
             np.array([count]),
             np.array([count]),
             np.zeros(threads, bool),
+            _HELPERS.dismissed,
         )
         self._arguments = [
             (batch.networks, batch.queues, allocate_scratch(batch.capacity), episodes, self.shared, thread)
             for thread in range(threads)
         ]
-        self._kernel = bound_to_types(step_batch, *self._arguments[0])
+        self._kernel = bound_to_types(step_batch, *self._arguments[0], announce=batch.kernel_name)
 
     def step(self) -> None:
         """Step the environments that `shared.playing` marks, and fill the shared outputs for all."""

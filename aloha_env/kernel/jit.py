@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -28,6 +29,9 @@ class _QuickCache(FunctionCache):
         with self._guard_against_spurious_io_errors():
             return self._load_overload(sig, target_context)
 
+    def holds(self, signature: Any, target_context: Any) -> bool:
+        return self._index_key(signature, target_context.codegen()) in self._cache_file._load_index()
+
 
 @functools.cache
 def _source_digest(folder: Path) -> str:
@@ -46,9 +50,22 @@ def compiled(function: Function) -> Function:
     return dispatcher
 
 
-def bound_to_types(function: Any, *arguments: Any) -> Any:
-    """A compiled function's version for arguments like these. Calling it skips all checks of their types."""
-    return function.compile(tuple(map(numba.typeof, arguments)))
+def bound_to_types(function: Any, *arguments: Any, announce: str | None = None) -> Any:
+    """A compiled function's version for arguments like these. Calling it skips all checks of their types.
+
+    If it has yet to be compiled, the user is told so, with `announce` as its name.
+    """
+    if numba.config.DISABLE_JIT:
+        raise ValueError("the simulator exists only as compiled code: unset NUMBA_DISABLE_JIT")
+    signature = tuple(map(numba.typeof, arguments))
+    if announce and signature not in function.overloads and not _is_cached(function, signature):
+        logging.getLogger("aloha_env").warning(f"aloha-env: compiling {announce}, on first use only (10 to 20 s)")
+    return function.compile(signature)
+
+
+def _is_cached(function: Any, signature: tuple[Any, ...]) -> bool:
+    cache = function._cache
+    return isinstance(cache, _QuickCache) and cache.holds(signature, function.targetctx)
 
 
 def helper(function: Function) -> Function:

@@ -127,6 +127,7 @@ class SharedStep(NamedTuple):
     claimed: np.ndarray  # [1] environments that a thread has taken on
     finished: np.ndarray  # [1]
     on_call: np.ndarray  # [thread] whether a helping thread is queued or watching for work
+    dismissed: np.ndarray  # [1] set when the process ends, which a helping thread must not outlive
 
 
 @helper
@@ -166,7 +167,11 @@ def step_batch(
         atomic_write(shared.claimed, 0)
     polls = 0
     while True:
-        done = atomic_read(shared.finished) == count if thread == 0 else polls == _PATIENCE
+        done = (
+            atomic_read(shared.finished) == count
+            if thread == 0
+            else polls == _PATIENCE or atomic_read(shared.dismissed) > 0
+        )
         if done:
             break
         polls += 1

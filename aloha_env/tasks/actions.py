@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 
-# Rounding may put an encoded setting this far outside the Box.
+# Rounding may put an encoded setting, or a rescaled action, this far outside the Box.
 _ROUNDING = 1e-6
 
 
@@ -47,7 +47,7 @@ class ActionMap:
     def check(self, actions: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
         """`actions` as an array, which must have `shape` and lie in the Box."""
         try:
-            array = np.asarray(actions)
+            array = actions if type(actions) is np.ndarray else np.asarray(checks.plain(actions))
         except ValueError:
             array = np.array(None)
         if array.dtype.kind not in "fiu":
@@ -55,6 +55,8 @@ class ActionMap:
         if array.shape != shape:
             raise ValueError(f"the action must have shape {shape}, got shape {array.shape}")
         if np.count_nonzero(np.abs(array) <= 1) < array.size:
+            if (np.abs(array) <= 1 + _ROUNDING).all():
+                return np.clip(array, -1, 1)
             try:
                 checks.numbers_within("an action", array, -1, 1)
             except ValueError as error:

@@ -1,11 +1,13 @@
 """The kind of task in which every node decides, in each slot, whether to send."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from aloha_env import checks, theory
 from aloha_env.kernel.decisions import NODE_COLUMNS
@@ -49,6 +51,8 @@ class NodeTask(Task):
         checks.choice("reward", self.reward, ("individual", "shared"))
         if self.threshold is not None:
             checks.threshold(self.threshold)
+        if checks.is_sequence(self.snr_db):
+            self.__dict__["snr_db"] = tuple(self.snr_db)  # type: ignore[arg-type]
 
     @cached_property
     def network(self) -> Network:
@@ -86,6 +90,15 @@ class NodeTask(Task):
     def view(self) -> NodeView:
         return NodeView(self.task_id, self.columns)
 
+    def state_space(self) -> Box:
+        """For each node in turn: all of NODE_COLUMNS, log10 of its mean SNR, and whether it is present."""
+        seen, (weakest, strongest) = NodeView(self.task_id, NODE_COLUMNS).observation_space, checks.SNR_DB_RANGE
+        low, high = (
+            np.tile(np.r_[ends, level / 10, flag], self.agent_shape).astype(np.float32)
+            for ends, level, flag in ((seen.low, weakest, 0), (seen.high, strongest, 1))
+        )
+        return Box(low, high, dtype=np.float32)
+
     def engine(self, count: int) -> "NodeEngine":
         from aloha_env.engines.nodes import NodeEngine  # The engine imports this module.
 
@@ -109,4 +122,10 @@ class NodeTask(Task):
     def _changed(self, options: dict[str, Any]) -> Self:
         if checks.is_sequence(options.get("snr_db")):
             options.setdefault("num_nodes", None)  # An SNR for each node outranks the task's own n.
-        return super()._changed(options)
+        elif "snr_db" in options and checks.is_sequence(self.snr_db):
+            options.setdefault("num_nodes", self.network.num_nodes)
+        idle = sorted({"arrivals", "buffer_size", "packet_bits"} & options.keys())
+        task = super()._changed(options)
+        if idle and task.network.saturated:
+            warnings.warn(f"{idle[0]} does nothing without queues: give an arrival_rate", stacklevel=2)
+        return task

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium
 
 from aloha_env import checks
-from aloha_env.tasks.task import Origin, Pins, Task
+from aloha_env.tasks.task import Origin, Pins, Task, plain_options
 
 MAIN_TASK, NODE_TASK = "SlottedAloha-v0", "SlottedAlohaNodes-v0"
 # The ids of `gymnasium.make`, those of `parallel_env`, and both.
@@ -49,7 +49,7 @@ def register_task(
         task, origin = base.with_options(options), Origin()
     else:
         task = find_task(_imported(base), "base").with_options(options)
-        origin = Origin(task.lineage, {**task.origin.options, **options}, _calling_module())
+        origin = Origin(task.lineage, {**task.origin.options, **plain_options(options)}, _calling_module())
     task = dataclasses.replace(task, task_id=task_id, origin=origin, changes={})
     if grid is not None:
         task = dataclasses.replace(task, grid=_checked_grid(task, grid))
@@ -72,7 +72,7 @@ def _checked_grid(task: Task, grid: Any) -> tuple[Pins, ...]:
     for pins in grid:
         checks.known_names("pin", pins, task.pin_names())
         task.with_options(pins)
-    return tuple(map(dict, grid))
+    return tuple(map(plain_options, grid))
 
 
 def _register_with_gymnasium(task: Task) -> None:

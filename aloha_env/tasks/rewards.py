@@ -28,7 +28,12 @@ class FairSumRate(SumRate):
 
     A step's index is noisy. With this power the best setting's mean index is just above the floor; with 1 it
     would be just under.
+
+    Bits are paid on the fairness of the window in which they were sent. Where steps end inside a window, its bits
+    so far are paid on its index so far, and the next step takes that payment back.
     """
+
+    settles_by_window: ClassVar[bool] = True
 
     fairness_floor: float = 0.5
 
@@ -36,8 +41,15 @@ class FairSumRate(SumRate):
         checks.number("fairness_floor", self.fairness_floor, 1e-9, 1)
 
     def __call__(self, info: Mapping[str, Any]) -> Any:
-        share = np.minimum(info["fairness"] / self.fairness_floor, 1)
-        return info["sum_rate"] * share * np.sqrt(share)  # A power would round differently for arrays.
+        if "open_window" not in info:
+            return self._paid(info["sum_rate"], info["fairness"])
+        (before, fairness_before), (now, fairness_now) = np.moveaxis(info["open_window"], (-2, -1), (0, 1))
+        closed = self._paid(before + info["sum_rate"] - now, info["fairness"])
+        return closed + self._paid(now, fairness_now) - self._paid(before, fairness_before)
+
+    def _paid(self, rate: Any, fairness: Any) -> Any:
+        share = np.minimum(fairness / self.fairness_floor, 1)
+        return rate * share * np.sqrt(share)  # A power would round differently for arrays.
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from aloha_env import checks
 from aloha_env.network import Network, Timeline
 from aloha_env.tasks import bounds
 from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.discrete import DiscreteActions
 from aloha_env.tasks.observations import FEEDBACK_LEVELS, ObservationMap
 from aloha_env.tasks.references import reference, reference_name
 from aloha_env.tasks.rewards import Reward, SumRate
@@ -43,17 +44,20 @@ class SettingTask(Task):
     scenario: Scenario = field(default_factory=RandomNetworks)
     reward: Reward = field(default_factory=SumRate)
     actions: ActionMap = field(default_factory=ActionMap, metadata=NOT_AN_OPTION)
+    discrete: DiscreteActions = field(default_factory=DiscreteActions, metadata=NOT_AN_OPTION)
     slots_per_step: int = 200
     feedback: str = "power"
     num_threads: int = 1
 
-    parts: ClassVar[tuple[str, ...]] = ("scenario", "reward", "actions")
+    parts: ClassVar[tuple[str, ...]] = ("scenario", "reward", "actions", "discrete")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, most in (("slots_per_step", 10**9), ("num_threads", 256)):
             self.__dict__[name] = checks.whole_number(name, getattr(self, name), 1, most)
         checks.choice("feedback", self.feedback, FEEDBACK_LEVELS)
+        if self.discrete:
+            checks.number("discrete_ratio", self.discrete.discrete_ratio, self.actions.min_backoff_ratio, 1)
 
     @cached_property
     def observations(self) -> ObservationMap:
@@ -65,7 +69,7 @@ class SettingTask(Task):
 
     @property
     def view(self) -> PublicView:
-        return PublicView(self.task_id, self.actions, self.observations)
+        return PublicView(self.task_id, self.actions, self.observations, self.discrete)
 
     def engine(self, count: int) -> "SettingEngine":
         from aloha_env.engines.setting import SettingEngine  # The engine imports this module.
@@ -94,7 +98,9 @@ class SettingTask(Task):
         return bounds.scheduled(steps["num_nodes"], steps["snr_db"])
 
     def pin_names(self) -> list[str]:
-        return [name for name in option_fields(self.scenario) if name in (*PINS, *PINS.values())]
+        # Whether there are queues decides the keys of the info, so an episode cannot change it.
+        fixed = () if getattr(self.scenario, "queued", True) else ("arrival_rate", "load_range")
+        return [name for name in option_fields(self.scenario) if name in {*PINS, *PINS.values()} - {*fixed}]
 
     def _changed(self, options: dict[str, Any]) -> Self:
         given = {name: resolve_callable(name, options.pop(name)) for name in ("scenario", "reward") if name in options}
@@ -106,9 +112,14 @@ class SettingTask(Task):
         idle = sorted(_QUEUE_OPTIONS & options.keys())
         if isinstance(task.scenario, NetworkRanges):
             _settle_pins(task.scenario, options)
+        of_discrete = sorted(options.keys() & option_fields(task.discrete))
         task = Task._changed(task, options)
+        for name in set(of_discrete) - task.discrete.options().keys():
+            raise ValueError(f"{name} does nothing with discrete_actions={task.discrete.discrete_actions!r}")
         if idle and isinstance(task.scenario, RandomNetworks) and not task.scenario.queued:
             raise ValueError(f"{idle[0]} needs queues: give an arrival_rate or a load_range")
+        if {"burst_slots", "latest_burst_slot"} & {*idle} and not getattr(task.scenario, "num_bursts", 1):
+            warnings.warn("the options of bursts do nothing while num_bursts is 0", stacklevel=2)
         return task
 
     def warn_if_optimum_is_out_of_range(self) -> None:

@@ -132,7 +132,17 @@ class Task(ABC):
     def with_options(self, options: Mapping[str, Any]) -> Self:
         if not options:
             return self
+        options = plain_options(options)
         return dataclasses.replace(self._changed(dict(options)), changes={**self.changes, **options})
+
+    def pinned(self, pins: Pins | None) -> Self:
+        """The task for an episode that was reset with these options."""
+        if pins is not None and not isinstance(pins, Mapping):
+            raise TypeError(f"the options of reset must be a dict, got {checks.show(pins)}")
+        if not pins:
+            return self
+        checks.known_names("reset option", pins, self.pin_names())
+        return self.with_options(pins)
 
     def with_defaults(self, options: Mapping[str, Any]) -> Self:
         """The task with those of `options` that neither its registration nor its user has chosen."""
@@ -151,8 +161,8 @@ class Task(ABC):
         known = self.option_names()
         for name in sorted(options.keys() - set(known)):
             if owners := [task_id for task_id, other in ALL_TASKS.items() if name in other.options()]:
-                raise ValueError(f"unknown option {name!r} for {self.task_id}: it is for {', '.join(owners)}")
-        checks.known_names("option", options, known)
+                raise checks.unknown_option(name, f" for {self.task_id}: it is for {', '.join(owners)}")
+            raise checks.unknown_option(name, f": {checks.suggestion(name, known)}")
 
 
 def option_fields(owner: Any) -> list[str]:
@@ -168,15 +178,28 @@ def _take(part: Any, options: dict[str, Any], reserved: Sequence[str]) -> Any:
     return dataclasses.replace(part, **own) if own else part
 
 
+def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options with lists and numbers in place of arrays, tensors, ranges and NumPy's scalars."""
+
+    def plain(value: Any) -> Any:
+        value = list(value) if isinstance(value, range) else checks.plain(value)
+        if isinstance(value, list | tuple):
+            return type(value)(map(plain, value)) if type(value) in (list, tuple) else tuple(map(plain, value))
+        return value.tolist() if isinstance(value, np.ndarray) else value
+
+    return {name: value if callable(value) else plain(value) for name, value in options.items()}
+
+
 def _described(options: Mapping[str, Any]) -> dict[str, Any]:
     """A callable becomes a description, which nothing ever imports."""
 
     def describe(value: Any) -> Any:
         if callable(value):
             return f"<{getattr(value, '__qualname__', type(value).__qualname__)}>"
-        if isinstance(value, np.ndarray | np.generic):
-            return value.tolist()
-        return list(map(describe, value)) if isinstance(value, list | tuple) else value
+        if isinstance(value, list | tuple):
+            return list(map(describe, value))
+        # A user's dataclass may have fields of any type.
+        return value if isinstance(value, int | float | str | None) else repr(value)
 
     return {name: describe(value) for name, value in options.items()}
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.discrete import DiscreteActions
 from aloha_env.tasks.observations import Feedback, ObservationMap
 
 _HIGHEST_IN_NODE_COLUMN = {"age": 16.0, "queue": 7.0, "fading": 37.0}
@@ -65,6 +66,7 @@ class PublicView(View):
 
     actions: ActionMap
     observations: ObservationMap
+    discrete: DiscreteActions = dataclasses.field(default_factory=DiscreteActions)
 
     kind: ClassVar[str] = "setting"
 
@@ -74,37 +76,46 @@ class PublicView(View):
 
     @property
     def action_space(self) -> Space:
-        return self.actions.space()
+        return Discrete(self.discrete.count) if self.discrete else self.actions.space()
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         return ~self.observations.decode(observations).started
 
     @property
     def policy_options(self) -> dict[str, Any]:
-        return {"feedback": self.observations.feedback}
+        return {"feedback": self.observations.feedback, **self.discrete.options()}
 
     @property
     def privilege(self) -> str | None:
         return "learned oracle" if self.observations.feedback == "full" else None
 
     def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
-        return self.actions.encode(threshold, transmit_probs)
+        """The action for a setting. On a grid, it is the nearest one."""
+        point = self.actions.encode(threshold, transmit_probs)
+        if self.discrete.discrete_actions == "steps":
+            raise ValueError("with discrete_actions='steps' no action stands for a setting: each changes the last one")
+        return self.discrete.nearest(point, point, self.actions) if self.discrete else point
 
     def decode_action(self, action: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The threshold and the probabilities of points of the Box, as observations hold them, or of a grid action."""
+        if self.discrete.discrete_actions == "grid" and np.ndim(action) == 0:
+            action = self.discrete.to_box(self.discrete.check(action, ()), np.zeros(self.actions.size), self.actions)
         return self.actions.decode(action)
 
     def decode_observation(self, observation: ArrayLike) -> Feedback:
         return self.observations.decode(observation)
 
     def describe(self) -> dict[str, Any]:
-        observations = {"feedback": self.observations.feedback, "slots_per_step": self.observations.slots_per_step}
+        observations = {**self.policy_options, "slots_per_step": self.observations.slots_per_step}
         return {"kind": self.kind, "task_id": self.task_id, **dataclasses.asdict(self.actions), **observations}
 
     @classmethod
     def from_description(cls, described: Mapping[str, Any]) -> "PublicView":
         actions = ActionMap(**{item.name: described[item.name] for item in dataclasses.fields(ActionMap)})
         slots = checks.whole_number("slots_per_step", described["slots_per_step"], 1, 10**9)
-        return cls(described["task_id"], actions, ObservationMap(described["feedback"], actions.size, slots))
+        names = [item.name for item in dataclasses.fields(DiscreteActions)]
+        discrete = DiscreteActions(**{name: described[name] for name in names if name in described})
+        return cls(described["task_id"], actions, ObservationMap(described["feedback"], actions.size, slots), discrete)
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,8 @@ def test_interleaved_envs_reproduce_their_solo_runs():
 
 
 @pytest.mark.parametrize("env_id", ["SlottedAlohaDrift-v0", "SlottedAlohaTraffic-v0"])
-def test_results_do_not_depend_on_the_number_of_threads(env_id):
+def test_results_do_not_depend_on_the_number_of_threads(env_id, monkeypatch):
+    monkeypatch.setattr("aloha_env.engines.threads.usable_cores", lambda: 5)
     runs = []
     for threads in (1, 2, 5):
         envs = gymnasium.make_vec(env_id, 131, num_threads=threads, max_episode_steps=10, slots_per_step=20)
@@ -201,9 +202,12 @@ def test_a_step_works_where_no_cache_can_be_written(tmp_path):
         (folder / "__pycache__").touch()
     (tmp_path / "home").touch()
     settings = {key: value for key, value in os.environ.items() if key not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
-    code = f"import gymnasium, aloha_env; env = gymnasium.make('{MAIN}'); env.reset(seed=0)\n"
+    code = "import sys; sys.stderr = sys.stdout\n"
+    code += f"import gymnasium, aloha_env; env = gymnasium.make('{MAIN}'); env.reset(seed=0)\n"
     code += "print(aloha_env.__file__, env.step([0] * 5)[1])"
-    file, reward = python("-c", code, cwd=tmp_path, env=settings | {"HOME": str(tmp_path / "home")}).split()
+    output = python("-c", code, cwd=tmp_path, env=settings | {"HOME": str(tmp_path / "home")})
+    notice, (file, reward) = output.splitlines()[0], output.split()[-2:]
+    assert "compiling the simulator" in notice
     env = gymnasium.make(MAIN)
     env.reset(seed=0)
     assert (file, float(reward)) == (str(package / "__init__.py"), env.step([0] * 5)[1])

@@ -19,6 +19,7 @@ from aloha_baselines.evaluation import protocol
 from aloha_env import checks
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, find_task, make_task
 from aloha_env.tasks.scenarios import PINS
+from aloha_env.tasks.task import plain_options
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def stored_task(stored: Mapping[str, Any]) -> Task:
 
 def with_stored_options(task: Task, stored: Mapping[str, Any], given: Mapping[str, Any]) -> Task:
     """`task` with a run's options, overridden by `given`. A stored scenario or reward is never imported."""
-    options = dict(stored)
+    options, given = dict(stored), plain_options(given)
     for name, value in task.options().items():
         if callable(value) and name in options and name not in given:
             raise ValueError(

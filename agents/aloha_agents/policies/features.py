@@ -81,6 +81,8 @@ class SettingFeatures(Features):
         self.size = self.observe(np.zeros((1, self.observation_size)), self.initial_state(1))[0].shape[1]
 
     def output_space(self) -> Space:
+        if self.view.discrete:
+            return self.view.action_space
         reach = np.clip(1.5 * self._half_width, 1.5, None).astype(np.float32)
         return Box(-reach, reach, dtype=np.float32)
 
@@ -137,10 +139,14 @@ class SettingFeatures(Features):
         return logs
 
     def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        if self.view.discrete:
+            return super().overshoot(outputs, observations, state)
         logs = self._wanted_logs(outputs, observations, state)
         return np.abs(logs - np.clip(logs, self._low, self._high)) / np.maximum(self._output_scale, 1e-9)
 
     def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        if self.view.discrete:
+            return outputs
         logs = np.clip(self._wanted_logs(outputs, observations, state), self._low, self._high)
         # From q_K back to q_0, each q is the next one over its ratio, up to 1.
         log_probs = np.cumsum(np.column_stack([logs[:, 1], -logs[:, :1:-1]]), axis=1)[:, ::-1]

@@ -103,7 +103,8 @@ class GroupsFilter(SettingController):
         mu, prob = threshold[:, None], np.minimum(probs[:, :1], 1 - 1e-9)
         idle, decoded = feedback.idle_slots[:, None], feedback.decoded_packets[:, None]
         nudges = np.array([[0, 0], [_NUDGE, 0], [0, _NUDGE]])[:, None, None]
-        halves = _Halves.at(*np.moveaxis(point + nudges, -1, 0), from_db(_RATIOS_DB))
+        log_nodes, log_snr = np.moveaxis(point + nudges, -1, 0)
+        halves = _Halves.at(log_nodes, log_snr, from_db(_RATIOS_DB))
         packets, decoded_power, decoded_variance = halves.decoded_moments(mu, prob)
         log_idle = 2 * halves.half * np.log1p(-prob)
         busy = -np.expm1(log_idle)
@@ -112,7 +113,7 @@ class GroupsFilter(SettingController):
         # Each term is (ln of its mean, log-likelihood, derivative of that by the first, Fisher information).
         idles, packet_count = slots * np.exp(log_idle[0]), packets * per_busy
         fit = idle * log_idle[0] + (slots - idle) * np.log(busy[0])
-        terms = [(log_idle, fit, (idle - idles) / busy[0], np.maximum(idles, idle) / busy[0])]
+        terms: list[State] = [(log_idle, fit, (idle - idles) / busy[0], np.maximum(idles, idle) / busy[0])]
         fit = decoded * np.log(packet_count[0]) - packet_count[0]
         terms.append((np.log(packet_count), fit, decoded - packet_count[0], np.maximum(packet_count[0], decoded)))
         if feedback.power is not None and feedback.decoded_power is not None:
