@@ -22,7 +22,7 @@ def register_builtin_tasks() -> None:
     register_task("SlottedAlohaDrift-v0", SettingTask(), scenario=DriftingNetworks(), grid=wide)
     register_task(
         "SlottedAlohaFair-v0",
-        SettingTask(least_fairness=0.5),
+        SettingTask(),
         num_nodes=50,
         snr_db=20.0,
         reward=FairSumRate(),
