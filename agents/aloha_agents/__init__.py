@@ -4,8 +4,9 @@ from aloha_agents.benchmarking import benchmark
 from aloha_agents.evaluation import evaluate
 from aloha_agents.learner.recipes import register_builtin_recipes, register_recipe
 from aloha_agents.learner.training import train, train_seeds
+from aloha_agents.policies.agent import Agent
 from aloha_agents.policies.loading import export_sb3, load
 
-__all__ = ["benchmark", "evaluate", "export_sb3", "load", "register_recipe", "train", "train_seeds"]
+__all__ = ["Agent", "benchmark", "evaluate", "export_sb3", "load", "register_recipe", "train", "train_seeds"]
 
 register_builtin_recipes()

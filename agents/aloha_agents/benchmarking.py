@@ -9,8 +9,9 @@ from typing import Any
 from aloha_agents.evaluation import warn_if_redefined
 from aloha_agents.learner import runs
 from aloha_agents.learner.plans import require_one_experiment, stored_task, with_stored_options
-from aloha_agents.policies.loading import shipped_agent
-from aloha_agents.policies.outside import open_policies, policy_spec
+from aloha_agents.policies.agent import Agent
+from aloha_agents.policies.loading import shipped_seeds
+from aloha_agents.policies.outside import open_policies, policy_spec, with_adapters
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import registry, storage
 from aloha_baselines.evaluation import protocol
@@ -44,8 +45,8 @@ def benchmark(
         tasks: ids or "module:Id". By default the tasks of the given runs; else SlottedAloha-v0 if a policy is
             the user's; else all.
         policies: a list, or a mapping from names for the tables. Each is "shipped", "baselines", a
-            baseline's name, a run's folder, a folder of seeds, a list of runs, "module:callable", such a
-            callable itself, or an object with `predict`.
+            baseline's name, a run's folder, a folder of seeds, a list of runs, a model, an `Agent`, a factory,
+            or "module:name" for one of the last three. A list as one value stands for the seeds of one policy.
         out: a folder for the tables and the report, and for finished jobs, which a repeated call reuses.
         grid_episodes: for each point of the n x SNR grid. 0 skips the grid.
         jobs: local processes; all cores by default.
@@ -104,6 +105,7 @@ def _named(policies: Any) -> list[tuple[str, Any]]:
 def _default_name(source: Any) -> str:
     if isinstance(source, str | os.PathLike):
         return os.fspath(source)
+    source = source.policy if isinstance(source, Agent) else source
     return getattr(source, "__name__", type(source).__name__)
 
 
@@ -164,17 +166,16 @@ def _check_pooling(name: str, source: Any) -> None:
     abouts = [policy.about for policy in source if isinstance(policy, TrainedPolicy)]
     if abouts:
         require_one_experiment(abouts, f"the policy {name!r}")
-    if len({about["seed"] for about in abouts}) < len(abouts):
+    repeated = isinstance(source, list) and len(set(map(id, source))) < len(source)
+    if repeated or len({about["seed"] for about in abouts}) < len(abouts):
         raise ValueError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
 
 
 def _entries(name: str, source: Any, task: Task, tuned: Tuning | None) -> dict[str, list[PolicySpec]]:
     if source == BASELINES:
-        return {label: [baseline.spec(task)] for label, baseline in registry.baselines(task, tuned).items()}
-    if isinstance(source, str) and source != SHIPPED:
-        return {name: [registry.find_baseline(task, source, tuned).spec(task)]}
-    policies = [shipped_agent(task)] if source == SHIPPED else source
-    for policy in policies:
-        if isinstance(policy, TrainedPolicy):
-            policy.fitted_to(task.with_defaults(policy.view.policy_options).view)
-    return {name: list(map(policy_spec, policies))}
+        found = registry.baselines(task, tuned)
+    elif isinstance(source, str) and source != SHIPPED:
+        found = {name: registry.find_baseline(task, source, tuned)}
+    else:
+        return {name: [policy_spec(policy, task) for policy in (shipped_seeds(task) if source == SHIPPED else source)]}
+    return {label: [with_adapters(baseline.spec(task), task)] for label, baseline in found.items()}

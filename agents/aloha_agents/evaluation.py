@@ -1,12 +1,14 @@
 """One policy beside the main baselines, on unseen networks."""
 
+import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aloha_agents.learner.plans import stored_task, with_stored_options
-from aloha_agents.policies.loading import Source, load, names_task
-from aloha_agents.policies.outside import policy_spec
+from aloha_agents.policies.loading import load, names_task
+from aloha_agents.policies.outside import open_policies, policy_spec, with_adapters
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Comparison, Contest
@@ -16,7 +18,7 @@ from aloha_env.tasks import MAIN_TASK, Task, make_task
 
 
 def evaluate(
-    source: Source,
+    source: Any,
     *,
     task: str | None = None,
     episodes: int = protocol.TEST_EPISODES,
@@ -24,8 +26,14 @@ def evaluate(
     tuned: Tuning | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """Results, as from `benchmark`, for what `load` opens. Task and options default to those of its training."""
-    policy = load(source, trust_pickle=trust_pickle)
+    """Results, as from `benchmark`, for one policy of any kind. Task and options default to those of its training."""
+    named = isinstance(source, str) and ":" in source and not names_task(source) and not Path(source).exists()
+    if isinstance(source, str | os.PathLike) and not named:
+        policy = load(source, trust_pickle=trust_pickle)
+    else:
+        policy, *others = open_policies(source, trust_pickle, [])
+        if others:
+            raise ValueError(f"evaluate takes one policy, got {1 + len(others)}: give several seeds to benchmark")
     if names_task(source):
         task = task or str(source)
     if isinstance(policy, TrainedPolicy):
@@ -34,7 +42,9 @@ def evaluate(
         played = with_stored_options(registered, policy.about["options"], options)
     else:
         if task is None:
-            warnings.warn(f"{source} names no task, so it plays {MAIN_TASK}; choose another with --task", stacklevel=2)
+            warnings.warn(
+                f"the policy names no task, so it plays {MAIN_TASK}; choose another with --task", stacklevel=2
+            )
         played = make_task(task or MAIN_TASK, options)
     check_tuning_applies(tuned, [played])
     return evaluate_beside(policy, played, featured_baselines(played, tuned), episodes)
@@ -47,5 +57,5 @@ def warn_if_redefined(task: Task, about: Mapping[str, Any]) -> None:
 
 
 def evaluate_beside(policy: Any, task: Task, rivals: Mapping[str, PolicySpec], episodes: int) -> dict[str, Any]:
-    specs = {"learned": policy_spec(policy), **rivals}
+    specs = {"learned": policy_spec(policy, task)} | {name: with_adapters(spec, task) for name, spec in rivals.items()}
     return Comparison([Contest(task, {name: [spec] for name, spec in specs.items()})], episodes, 0).play()

@@ -97,6 +97,9 @@ class SettingTask(Task):
             return None
         return bounds.scheduled(steps["num_nodes"], steps["snr_db"])
 
+    def policy_option_names(self) -> list[str]:
+        return ["feedback", *option_fields(self.discrete)]
+
     def pin_names(self) -> list[str]:
         # Whether there are queues decides the keys of the info, so an episode cannot change it.
         fixed = () if getattr(self.scenario, "queued", True) else ("arrival_rate", "load_range")

@@ -135,6 +135,14 @@ class Task(ABC):
         options = plain_options(options)
         return dataclasses.replace(self._changed(dict(options)), changes={**self.changes, **options})
 
+    @property
+    def chosen_options(self) -> set[str]:
+        return {*self.origin.options, *self.changes}
+
+    def policy_option_names(self) -> list[str]:
+        """The options that a policy may bring along, since they change only what it sees or how it acts."""
+        return list(self.view.policy_options)
+
     def pinned(self, pins: Pins | None) -> Self:
         """The task for an episode that was reset with these options."""
         if pins is not None and not isinstance(pins, Mapping):
@@ -146,8 +154,7 @@ class Task(ABC):
 
     def with_defaults(self, options: Mapping[str, Any]) -> Self:
         """The task with those of `options` that neither its registration nor its user has chosen."""
-        chosen = {*self.origin.options, *self.changes}
-        return self.with_options({name: value for name, value in options.items() if name not in chosen})
+        return self.with_options({name: value for name, value in options.items() if name not in self.chosen_options})
 
     def _changed(self, options: dict[str, Any]) -> Self:
         """The task with these options, which may be consumed."""

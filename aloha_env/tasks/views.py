@@ -40,6 +40,11 @@ class View(ABC):
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         """Which rows of observations [row, column] open an agent's episode."""
 
+    def could_show(self, observations: np.ndarray, like: np.ndarray | None = None) -> bool:
+        """Whether rows could be the task's own observations, of which `like` has some."""
+        space = self.observation_space
+        return bool(((observations >= space.low) & (observations <= space.high)).all())
+
     @property
     def policy_options(self) -> dict[str, Any]:
         """The task options that are a policy's own affair, such as its feedback. Rivals need not share them."""
@@ -80,6 +85,15 @@ class PublicView(View):
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         return ~self.observations.decode(observations).started
+
+    def could_show(self, observations: np.ndarray, like: np.ndarray | None = None) -> bool:
+        def counts_slots(rows: np.ndarray) -> bool:
+            slots = rows[:, :2] * self.observations.slots_per_step
+            return np.allclose(slots, np.rint(slots), atol=1e-3)
+
+        return super().could_show(observations) and (
+            like is None or counts_slots(observations) or not counts_slots(like)
+        )
 
     @property
     def policy_options(self) -> dict[str, Any]:

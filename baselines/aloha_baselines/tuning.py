@@ -13,6 +13,7 @@ from tqdm import tqdm
 from aloha_baselines import registry, storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.jobs import Job, play_job
+from aloha_baselines.evaluation.rollouts import compile_for
 from aloha_baselines.evaluation.workers import run_calls
 from aloha_baselines.registry import Baseline
 from aloha_baselines.settings import tunable_fields, with_values
@@ -60,6 +61,7 @@ def tune(
     chosen = _chosen(played, baselines, tuned)
     if out is not None:
         storage.prepare_file(Path(out), overwrite)
+    compile_for(played)
     calls = [(played, name, baseline, generations, episodes) for name, baseline in chosen.items()]
     finished = dict(tqdm(run_calls(_search, calls, jobs, scheduler), total=len(calls), disable=not progress))
     earlier = {} if tuned is None else registry.read_tuning(tuned)

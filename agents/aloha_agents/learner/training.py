@@ -15,7 +15,9 @@ from aloha_agents.learner import runs
 from aloha_agents.learner.plans import Plan, make_plan, require_one_experiment, resumed_plan
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
+from aloha_baselines.evaluation.isolation import isolated
 from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.rollouts import compile_for
 from aloha_baselines.evaluation.workers import run_calls
 from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
@@ -109,12 +111,14 @@ def _finish(plan: Plan, folder: Path, resume: bool, judging: _Judging, progress:
     from aloha_agents.learner.loop import Trainer
     from aloha_agents.learner.plots import draw_run
 
-    trainer = Trainer(plan)
-    if (folder / runs.CHECKPOINT).exists():
-        trainer.restore(folder / runs.CHECKPOINT)
-    elif resume and progress:
-        print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
-    policy = trainer.fit(folder, progress)
+    compile_for(plan.task)
+    with isolated():
+        trainer = Trainer(plan)
+        if (folder / runs.CHECKPOINT).exists():
+            trainer.restore(folder / runs.CHECKPOINT)
+        elif resume and progress:
+            print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
+        policy = trainer.fit(folder, progress)
     policy.save(folder / runs.POLICY)
     results = evaluate_beside(policy, plan.task, *judging)
     draw_run(folder, policy, plan.task, judging.rivals, results)
@@ -185,6 +189,8 @@ def train_seeds(
             calls.append((plans[folder], folder.absolute(), True, False, judging, False))
         else:
             calls.append((plans[folder], judging, storage.read_limited(checkpoint) if checkpoint.exists() else None))
+    if pending and scheduler is None:
+        compile_for(plans[pending[0]].task)
     finished = run_calls(_execute if scheduler is None else _execute_remotely, calls, jobs, scheduler)
     for index, files in tqdm(finished, total=len(calls), unit="run", disable=not progress):
         if files is not None:

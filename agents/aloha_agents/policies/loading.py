@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import re
 import zipfile
 from pathlib import Path
@@ -11,10 +12,26 @@ from aloha_agents.learner import runs
 from aloha_agents.policies.trained import TrainedPolicy, read_policy
 from aloha_baselines import storage
 from aloha_baselines.controller import own_env, public_view
+from aloha_baselines.evaluation.isolation import isolated
 from aloha_env import checks
 from aloha_env.tasks import ALL_TASKS, Task, make_task
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
+# A zip does not name its algorithm. Each has a field of its own, or a module for its policy; the first match counts.
+_ALGORITHMS = {
+    "sb3_contrib.common.recurrent": "sb3_contrib:RecurrentPPO",
+    "sb3_contrib.common.maskable": "sb3_contrib:MaskablePPO",
+    "sb3_contrib.qrdqn": "sb3_contrib:QRDQN",
+    "sb3_contrib.crossq": "sb3_contrib:CrossQ",
+    "top_quantiles_to_drop_per_net": "sb3_contrib:TQC",
+    "cg_max_steps": "sb3_contrib:TRPO",
+    "n_delta": "sb3_contrib:ARS",
+    "exploration_fraction": "stable_baselines3:DQN",
+    "clip_range": "stable_baselines3:PPO",
+    "target_entropy": "stable_baselines3:SAC",
+    "policy_delay": "stable_baselines3:TD3",
+    "gae_lambda": "stable_baselines3:A2C",
+}
 Source = str | os.PathLike[str]
 
 
@@ -46,6 +63,12 @@ def shipped_agent(task: Task) -> TrainedPolicy:
     raise ValueError(f"no agent is shipped for {task.task_id}")
 
 
+def shipped_seeds(task: Task) -> list[TrainedPolicy]:
+    """Every seed of the recipe behind the shipped agent, which is the best of them. Results use all."""
+    best = shipped_agent(task)
+    return list(map(read_policy, sorted((SHIPPED / best.about["task"]).glob("seed-*.npz")))) or [best]
+
+
 def _open(source: Source, trust_pickle: bool) -> Any:
     name, path = os.fspath(source), Path(source)
     if names_task(source):
@@ -74,8 +97,6 @@ def _load_zip(path: Path, trust_pickle: bool) -> Any:
             f"{path} is a Stable-Baselines3 zip, and opening one runs code from it. "
             "If you trust it, pass --trust-pickle (trust_pickle=True in Python)"
         )
-    import stable_baselines3 as sb3
-
     from aloha_agents.exported import reimported
 
     try:
@@ -84,12 +105,16 @@ def _load_zip(path: Path, trust_pickle: bool) -> Any:
             fields = json.loads(archive.read("data"))
     except (zipfile.BadZipFile, KeyError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is truncated, or no Stable-Baselines3 model: {error}") from error
-    # A zip does not name its algorithm, but each has a field of its own.
-    telltales = {"clip_range": sb3.PPO, "target_entropy": sb3.SAC, "policy_delay": sb3.TD3, "gae_lambda": sb3.A2C}
-    for field, algorithm in telltales.items():
-        if field in fields:
-            return reimported(algorithm.load(path, device="cpu"))  # type: ignore[attr-defined]
-    raise ValueError(f"{path} holds none of PPO, SAC, TD3, DDPG and A2C: load it yourself and pass the model")
+    module = fields.get("policy_class", {}).get("__module__", "")
+    name = next((name for sign, name in _ALGORITHMS.items() if sign in fields or module.startswith(sign)), None)
+    if name is None:
+        raise ValueError(f"{path} holds no algorithm of Stable-Baselines3 or sb3-contrib: load it and pass the model")
+    try:
+        algorithm = pkgutil.resolve_name(name)
+    except ImportError:
+        raise ValueError(f"{path} holds a model of {name}: pip install sb3-contrib") from None
+    with isolated():  # Loading seeds the global generators with the model's seed.
+        return reimported(algorithm.load(path, device="cpu"))
 
 
 def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:
@@ -103,5 +128,6 @@ def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:
 
     checkpoint = Path(source) / runs.CHECKPOINT
     critic = storage.read_archive(checkpoint, "checkpoint")[1] if checkpoint.is_file() else None
-    storage.write_atomically(path, as_zip(policy, critic))
+    with isolated():
+        storage.write_atomically(path, as_zip(policy, critic))
     return path

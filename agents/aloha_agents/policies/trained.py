@@ -1,7 +1,7 @@
 """A trained policy: a small network in NumPy, and the file that holds it."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -100,12 +100,7 @@ class TrainedPolicy(FeatureController):
 
     def fitted_to(self, view: View) -> "TrainedPolicy":
         """This policy, if it can read the observations of `view` and its actions mean the same there."""
-        ours, theirs = self.view.describe(), view.describe()
-        for name in sorted(ours.keys() - {"task_id"}):
-            if ours[name] != theirs.get(name):
-                raise ValueError(
-                    f"the policy was trained with {name}={ours[name]}, but the task has {theirs.get(name)}"
-                )
+        check_same_meaning(self.view, view)
         return TrainedPolicy(self.view, self.about, self.arrays)
 
     def spec(self) -> PolicySpec:
@@ -117,6 +112,13 @@ class TrainedPolicy(FeatureController):
 
     def save(self, path: Path) -> None:
         storage.write_archive(path, "policy", {"view": self.view.describe(), "about": self.about}, self.arrays)
+
+
+def check_same_meaning(trained: View, played: View, ignored: Set[str] = frozenset()) -> None:
+    ours, theirs = trained.describe(), played.describe()
+    for name in ours:
+        if name not in {"task_id", *ignored} and ours[name] != theirs.get(name):
+            raise ValueError(f"the policy was trained with {name}={ours[name]}, but the task has {theirs.get(name)}")
 
 
 def read_policy(path: Path) -> TrainedPolicy:

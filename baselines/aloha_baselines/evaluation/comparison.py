@@ -94,6 +94,7 @@ def _rows(
     for name, test in tests.items():
         spec = contest.policies[name][0]
         row = {"task": contest.task.task_id, "policy": name, "kind": spec.kind, "tuned": spec.tuned, **_measures(test)}
+        row |= {"sampled": spec.is_sampled(contest.task), "policy_options": dict(spec.env_options)}
         row["rival"] = rival
         row["difference"] = None if rival in (None, name) else mean_estimate(test["score"] - tests[rival]["score"])
         scores = np.array([on_grid["score"].reshape(len(grid), -1) for _, on_grid in played[name] if on_grid])

@@ -2,7 +2,6 @@
 
 import hashlib
 import importlib.metadata
-import inspect
 import platform
 from functools import cache
 from importlib import resources
@@ -12,6 +11,7 @@ from typing import Any
 import joblib
 
 import aloha_env
+from aloha_baselines.evaluation.copies import fingerprint
 from aloha_env.tasks import Task
 
 _SOURCE_SUFFIXES = {".py", ".csv", ".json", ".toml"}
@@ -29,16 +29,6 @@ def package_digest(package: str) -> str:
     """A digest of the code and tables of a top-level package, in all of its folders."""
     files = sorted(file for file in Path(str(resources.files(package))).rglob("*") if file.suffix in _SOURCE_SUFFIXES)
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-def fingerprint(user_object: Any) -> str | None:
-    """A digest of a user's callable and of the file that defines it, or None if either cannot be had."""
-    try:
-        owner = user_object if inspect.isroutine(user_object) or inspect.isclass(user_object) else type(user_object)
-        source = Path(inspect.getfile(getattr(user_object, "func", owner))).read_bytes()
-        return hashlib.sha256(source + str(joblib.hash(user_object)).encode()).hexdigest()
-    except Exception:  # Pickling may raise anything. The cell is then simply played again.
-        return None
 
 
 def task_fingerprint(task: Task) -> list[Any] | None:

@@ -1,19 +1,22 @@
 """A benchmark's units of work, and the store of finished ones from which a killed benchmark resumes."""
 
+import dataclasses
 import hashlib
-from collections.abc import Sequence
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from aloha_baselines import storage
+from aloha_baselines.evaluation.copies import can_travel, copy_if_possible
 from aloha_baselines.evaluation.digests import package_digest, task_fingerprint, versions
 from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import play_episodes, summarise
+from aloha_baselines.evaluation.rollouts import compile_for, play_episodes, summarise
 from aloha_baselines.evaluation.workers import run_calls
 from aloha_env.tasks import Task
 from aloha_env.tasks.task import Pins
@@ -48,9 +51,7 @@ class Job:
 def play_job(job: Job, with_bound: bool = True) -> Summary:
     pins = [point for point in job.grid for _ in range(len(job.seeds) // len(job.grid))]
     try:
-        # One thread, so that results do not depend on a worker's settings.
-        with threadpool_limits(1):
-            steps = play_episodes(job.task, job.spec, job.seeds, pins)
+        steps = play_episodes(copy_if_possible(job.task), copy_if_possible(job.spec), job.seeds, pins)
     except Exception as error:  # A user's policy may raise anything, and a worker's traceback does not name it.
         cause = error if isinstance(error, ValueError) else repr(error)
         raise ValueError(f"the policy {job.name!r} failed on {job.task.task_id}: {cause}") from error
@@ -68,6 +69,24 @@ def _stored(path: Path | None) -> Summary | None:
         return None
 
 
+def _finished(jobs: dict[int, Job], processes: int | None, scheduler: str | None) -> Iterator[tuple[int, Summary]]:
+    sent, kept = {}, {}
+    for index, job in jobs.items():
+        # The copy has shed what a live model holds for training.
+        light = dataclasses.replace(job, spec=copy_if_possible(job.spec))
+        if light.spec is job.spec:
+            warnings.warn(
+                f"the policy {job.name!r} cannot be copied, so it plays as it is, in this process", stacklevel=1
+            )
+        if light.spec is not job.spec and can_travel(light):
+            sent[index] = light
+        else:
+            kept[index] = job
+    numbered = run_calls(play_job, [(job,) for job in sent.values()], processes, scheduler)
+    from_workers = ((list(sent)[number], summary) for number, summary in numbered)
+    return itertools.chain(((index, play_job(job)) for index, job in kept.items()), from_workers)
+
+
 def play_jobs(
     jobs: Sequence[Job], store: Path | None, processes: int | None, scheduler: str | None, progress: bool
 ) -> list[Summary]:
@@ -75,9 +94,11 @@ def play_jobs(
     paths = [store / f"{job.key}.npz" if store and job.key else None for job in jobs]
     done = {index: summary for index, path in enumerate(paths) if (summary := _stored(path)) is not None}
     pending = [index for index in range(len(jobs)) if index not in done]
+    # Compiling comes first, or the progress bar would predict that every job takes as long.
+    for task in {jobs[index].task.task_id: jobs[index].task for index in pending}.values():
+        compile_for(task)
     with tqdm(total=len(jobs), initial=len(done), unit="job", disable=not progress) as bar:
-        for number, summary in run_calls(play_job, [(jobs[index],) for index in pending], processes, scheduler):
-            index = pending[number]
+        for index, summary in _finished({index: jobs[index] for index in pending}, processes, scheduler):
             done[index] = summary
             if path := paths[index]:
                 storage.write_archive(

@@ -8,7 +8,13 @@ import numpy as np
 
 from aloha_baselines.controller import Controller, Policy, State
 from aloha_env import checks
+from aloha_env.tasks import Task
 from aloha_env.tasks.views import View
+
+_FACTORY = (
+    "A policy callable is a factory, as in `lambda env: lambda observation: action`, and must return a function or "
+    "an object with predict. Give a function of an observation as aloha_agents.Agent(function)"
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class PolicySpec:
         env_options: what the policy needs of the environment, such as a feedback level. Given options win.
         fingerprint: changes when the policy does. Stored results are reused only if it is known and the same.
         tuned: for a baseline with settings, whether they were tuned for the task as it is played.
+        sampled: whether `predict` is asked for a sample, and not for its likeliest action. None leaves it to the task.
     """
 
     factory: Callable[[Any], Any]
@@ -29,19 +36,23 @@ class PolicySpec:
     env_options: Mapping[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None
     tuned: bool | None = None
+    sampled: bool | None = None
+
+    def is_sampled(self, task: Task) -> bool:
+        return task.view.samples_actions if self.sampled is None else self.sampled
 
     def make(self, env: Any) -> Policy:
         view = env.task.view
         given = env if self.kind == "oracle" else view
-        made = self.factory(given)
+        try:
+            made = self.factory(given)
+        except (TypeError, IndexError) as error:  # As when a function of an observation is given a view.
+            raise ValueError(f"{error!r}. {_FACTORY}") from error
         if hasattr(made, "predict"):
             return made
         if callable(made):
             return _FunctionForEachRow(view, lambda: self.factory(given))
-        raise ValueError(
-            "a policy callable is a factory, as in `lambda env: lambda observation: action`. It must return a "
-            f"function or an object with predict, got {checks.show(made)}"
-        )
+        raise ValueError(f"{_FACTORY}. This one returned {checks.show(made)}")
 
 
 class _FunctionForEachRow(Controller):
@@ -60,4 +71,4 @@ class _FunctionForEachRow(Controller):
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         functions = np.fromiter((self._make_function() if one is None else one for one in state[0]), object)
         actions = [function(seen) for function, seen in zip(functions, observations.astype(np.float32), strict=True)]
-        return np.array(actions), (functions,)
+        return np.array(checks.plain(actions)), (functions,)

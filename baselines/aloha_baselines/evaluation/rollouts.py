@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from aloha_baselines.controller import Policy
+from aloha_baselines.evaluation.copies import copy_if_possible
+from aloha_baselines.evaluation.isolation import isolated, seed_global_generators
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_env import checks
 from aloha_env.tasks import Task
@@ -23,11 +25,20 @@ def play_episodes(task: Task, spec: PolicySpec, seeds: Sequence[int], pins: Sequ
     for start in range(0, len(seeds), _BATCH):
         batch = slice(start, start + _BATCH)
         envs = AlohaVectorEnv(len(seeds[batch]), task)
-        policy = spec.make(envs)
-        if hasattr(policy, "set_random_seed"):
-            policy.set_random_seed(seeds[start] + 10**9)  # Apart from the episodes' own seeds.
-        batches.append(_play(envs, policy, seeds[batch], pins[batch]))
+        coins = seeds[start] + 10**9  # Apart from the episodes' own seeds.
+        with isolated():
+            seed_global_generators(coins)
+            policy = spec.make(envs)
+            seed_global_generators(coins)  # Making it may have imported torch, or loaded a model's own seed.
+            if hasattr(policy, "set_random_seed"):
+                policy.set_random_seed(coins)
+            batches.append(_play(envs, policy, not spec.is_sampled(task), seeds[batch], pins[batch]))
     return _timed(task, {key: np.concatenate([steps[key] for steps in batches]) for key in batches[0]})
+
+
+def compile_for(task: Task) -> None:
+    """Make sure that the task's compiled code is ready."""
+    AlohaVectorEnv(1, copy_if_possible(task)).reset(seed=0)
 
 
 def _reset(envs: AlohaVectorEnv, seeds: Sequence[int], pins: Sequence[Pins]) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +52,9 @@ def _reset(envs: AlohaVectorEnv, seeds: Sequence[int], pins: Sequence[Pins]) -> 
     return observations, present
 
 
-def _play(envs: AlohaVectorEnv, policy: Policy, seeds: Sequence[int], pins: Sequence[Pins]) -> Steps:
+def _play(
+    envs: AlohaVectorEnv, policy: Policy, deterministic: bool, seeds: Sequence[int], pins: Sequence[Pins]
+) -> Steps:
     """The policy sees one row for each agent of each environment. Steps after an episode's end record 0."""
     task, action_shape = envs.task, envs.task.view.action_space.shape
     observations, present = _reset(envs, seeds, pins)
@@ -49,8 +62,9 @@ def _play(envs: AlohaVectorEnv, policy: Policy, seeds: Sequence[int], pins: Sequ
     state, records = None, []
     while running.any():
         rows = observations.reshape(starts.size, -1)
-        actions, state = policy.predict(rows, state=state, episode_start=starts.ravel(), deterministic=True)
-        if np.shape(actions) != (len(rows), *action_shape):
+        actions, state = policy.predict(rows, state=state, episode_start=starts.ravel(), deterministic=deterministic)
+        actions = actions if type(actions) is np.ndarray else np.asarray(checks.plain(actions))
+        if actions.shape not in ((len(rows), *action_shape), (len(rows), *(action_shape or (1,)))):
             raise ValueError(
                 f"the policy must return an action of shape {action_shape} for each of {len(rows)} observations, "
                 f"got shape {np.shape(actions)}"

@@ -1,6 +1,7 @@
 """Running independent jobs through joblib: on local cores, or on a Dask cluster."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -23,6 +24,8 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
         with joblib.parallel_config("loky", n_jobs=min(wanted, count), inner_max_num_threads=1):
             yield
         return
+    if jobs is not None:
+        warnings.warn(f"jobs={jobs} does nothing beside a scheduler, whose workers take the jobs", stacklevel=1)
     try:
         from distributed import Client
     except ImportError:
