@@ -25,7 +25,7 @@ def _results_to_2(results: Content) -> Content:
     rows = [
         row
         | {"tuned": False if results["options"][row["task"]] and row["kind"] in ("feedback", "fixed") else None}
-        | {"sampled": None, "policy_options": {}}
+        | {"fair_enough": True, "sampled": None, "policy_options": {}}
         for row in results["rows"]
     ]
     return results | {"definitions": dict.fromkeys(results["options"]), "rows": rows}

@@ -25,7 +25,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -47,14 +47,19 @@ def _plain(item: Any) -> Any:
     return item.tolist() if isinstance(item, np.ndarray | np.generic) else dataclasses.asdict(item)
 
 
-def to_json(value: Any) -> str:
+def to_json(value: Any, ensure_ascii: bool = False) -> str:
     """Strict JSON, in which arrays are lists and numbers that are not finite are null."""
     loose = json.dumps(value, default=_plain)
-    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2, ensure_ascii=False) + "\n"
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2, ensure_ascii=ensure_ascii) + "\n"
 
 
 def stamped(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
     return {"format": f"aloha-env {kind}", "format_version": format_version(kind), **content}
+
+
+def to_ascii_json(kind: str, content: Mapping[str, Any]) -> str:
+    """For a console or a pipe, whose encoding may be any."""
+    return to_json(stamped(kind, content), ensure_ascii=True)
 
 
 def _checked(path: Path, kind: str, content: Any) -> dict[str, Any]:
@@ -104,7 +109,13 @@ def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapp
     """An .npz file of plain arrays and a JSON header."""
     text = np.frombuffer(to_json(stamped(kind, header)).encode(), np.uint8)
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, allow_pickle=False, **{_HEADER: text, **arrays})
+    try:
+        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, array in {_HEADER: text, **arrays}.items():
+                with archive.open(f"{name}.npy", "w") as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    except ValueError as error:  # A zip file that is interrupted complains of its open member instead.
+        raise error.__context__ if isinstance(error.__context__, KeyboardInterrupt) else error from None
     write_atomically(path, buffer.getvalue())
 
 
@@ -117,6 +128,7 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nd
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
                 for name in (archive.namelist() if unpacked <= MAX_FILE_BYTES else ())
             }
+        arrays.pop("allow_pickle", None)  # Release 0.1.0 stored this argument as an array under NumPy 2.0 and 2.1.
         header = json.loads(arrays.pop(_HEADER).tobytes()) if _HEADER in arrays else None
     except (zipfile.BadZipFile, zlib.error, TokenError, ValueError, EOFError, RuntimeError, MemoryError) as error:
         raise ValueError(f"{path} is truncated or damaged: {error}") from error

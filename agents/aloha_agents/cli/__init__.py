@@ -1,5 +1,7 @@
 """The `aloha-env` command."""
 
+import io
+import logging
 import os
 import sys
 import threading
@@ -33,6 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, 1 if a result broke a strict bound, 2 for an error."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # For module:callable. Last, so that a local folder shadows no package.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A user's names may not fit the console's code page.
     threading.excepthook = _quiet_disk_errors
     with warnings.catch_warnings():
         said: set[str] = set()
@@ -45,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = warn_once
         try:
             command, options = read_arguments(sys.argv[1:] if arguments is None else arguments)
+            logging.getLogger("aloha_env").setLevel(logging.ERROR if options.get("quiet") else logging.NOTSET)
             return HANDLERS[command](options) or 0
         except KeyboardInterrupt as interrupt:
             _say(f"interrupted; {interrupt}" if interrupt.args else "interrupted")

@@ -1,6 +1,7 @@
 """The commands that train, judge and draw. Each takes the options that were given."""
 
 import sys
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from aloha_agents.cli import network_commands
 from aloha_agents.learner import runs
 from aloha_baselines import storage
 from aloha_baselines.reporting import tables
+from aloha_baselines.reporting.overview import overview
 
 
 def _print_results(results: Mapping[str, Any], headings: tuple[str, ...] = tables.BRIEF) -> int:
@@ -54,7 +56,8 @@ def train(options: dict[str, Any]) -> int:
         tasks = f"--tasks {options['task']} " if ":" in options.get("task", "") else ""
         print(f"For intervals with training variance: aloha-env benchmark {tasks}--policies {root} baselines")
         return status
-    options.pop("jobs", None)
+    if options.pop("jobs", 1) != 1:
+        warnings.warn("jobs does nothing for a single run: it shares out the runs of --seeds", stacklevel=1)
     folder = aloha_agents.train(**options)
     status = _print_results(storage.read_json(folder / runs.RESULTS, "results"))
     print(f"The run is in {folder}")
@@ -66,7 +69,7 @@ def evaluate(options: dict[str, Any]) -> int:
     results = aloha_agents.evaluate(**options)
     if not as_json:
         return _print_results(results)
-    print(storage.to_json(storage.stamped("results", results)), end="")
+    print(storage.to_ascii_json("results", results), end="")
     return _flag_bugs(results)
 
 
@@ -81,8 +84,10 @@ def benchmark(options: dict[str, Any]) -> int:
                 raise ValueError(f"two policies are called {name or source!r}: give them different names")
             named[name or source] = source
         options["policies"] = named
-    headings = ("policy", "kind", "score [95%]", "minus best baseline [95%]", "worst cell", "fairness")
-    status = _print_results(aloha_agents.benchmark(**options), headings)
+    headings = ("policy", "kind", "score [95%]", "minus best baseline [95%]", "worst cell", "fairness", "delay")
+    results = aloha_agents.benchmark(**options)
+    status = _print_results(results, headings)
+    print(f"\n{tables.align(overview(tables.by_task(results)))}\n")
     print(f"The report is {folder / 'benchmark.html'}, beside the JSON, CSV, Markdown and LaTeX.")
     return status
 

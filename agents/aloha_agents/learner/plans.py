@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shlex
+import warnings
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,7 +69,11 @@ def _split(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 def make_plan(task: str | None, recipe: str | None, seed: int | None, options: Mapping[str, Any]) -> Plan:
     registered = make_task(task or MAIN_TASK)
     name, (task_options, training) = recipe or default_recipe(registered), _split(options)
-    settings = with_settings(find_recipe(registered, name), training)
+    stock = find_recipe(registered, name)
+    settings = with_settings(stock, training)
+    for idle in ALGORITHMS[settings.algorithm].ignores:
+        if getattr(settings, idle) != getattr(stock, idle):
+            warnings.warn(f"{idle} does nothing with algorithm={settings.algorithm!r}", stacklevel=2)
     return _checked_plan(registered.with_options(task_options), name, seed or 0, settings)
 
 

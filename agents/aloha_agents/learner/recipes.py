@@ -18,9 +18,13 @@ class Algorithm(NamedTuple):
 
     action_spaces: tuple[type, ...]
     replays: bool
+    ignores: tuple[str, ...]
 
 
-ALGORITHMS = {"ppo": Algorithm((Box, Discrete), replays=False), "sac": Algorithm((Box,), replays=True)}
+ALGORITHMS = {
+    "ppo": Algorithm((Box, Discrete), replays=False, ignores=("replay_size",)),
+    "sac": Algorithm((Box,), replays=True, ignores=("gae_lambda", "initial_noise", "final_noise")),
+}
 FEATURES = ("setting", "node", "raw")
 SHAPINGS = ("relative", "age", "none")
 

@@ -62,6 +62,8 @@ class Comparison:
                 for name, specs in contest.policies.items()
             }
             rows += _rows(contest, played, grid)
+        if self._episodes < protocol.FEW_EPISODES:
+            warnings.warn(f"{self._episodes} episodes: {protocol.FEW_EPISODES_WARNING}", stacklevel=3)
         tasks = {contest.task.task_id: contest.task for contest in self._contests}
         enough = self._episodes >= protocol.TEST_EPISODES and not 0 < self._grid_episodes < protocol.GRID_EPISODES
         return {
@@ -88,14 +90,15 @@ def _rows(
     }
     if not any(test["reference"].any() for test in tests.values()):
         warnings.warn(f"no packet arrived on {contest.task.task_id}, so its scores of 0 mean nothing", stacklevel=2)
-    rivals = [name for name, specs in contest.policies.items() if specs[0].kind in RIVAL_KINDS]
+    fair = {name: bool(test["fairness"].mean() >= contest.task.least_fairness) for name, test in tests.items()}
+    rivals = [name for name, specs in contest.policies.items() if specs[0].kind in RIVAL_KINDS and fair[name]]
     rival = max(rivals, key=lambda name: tests[name]["score"].mean(), default=None)
     rows = []
     for name, test in tests.items():
         spec = contest.policies[name][0]
         row = {"task": contest.task.task_id, "policy": name, "kind": spec.kind, "tuned": spec.tuned, **_measures(test)}
         row |= {"sampled": spec.is_sampled(contest.task), "policy_options": dict(spec.env_options)}
-        row["rival"] = rival
+        row["fair_enough"], row["rival"] = fair[name], rival
         row["difference"] = None if rival in (None, name) else mean_estimate(test["score"] - tests[rival]["score"])
         scores = np.array([on_grid["score"].reshape(len(grid), -1) for _, on_grid in played[name] if on_grid])
         row["grid"] = [{**pins, "score": float(scores[:, place].mean())} for place, pins in enumerate(grid)]

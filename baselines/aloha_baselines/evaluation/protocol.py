@@ -16,6 +16,10 @@ BOOTSTRAP_RESAMPLES = 2000
 SETTLED_SHARE = 0.95
 # Fewer training runs than this are too few to publish.
 LEAST_RUNS = 5
+FEW_EPISODES = 30
+FEW_EPISODES_WARNING = f"bootstrap intervals from fewer than {FEW_EPISODES} episodes are too narrow to publish"
+# A task is solved once a policy that sees only feedback has this share of the best oracle's score.
+SOLVED_SHARE = 0.98
 
 
 def training_env_seed(seed: int, steps_done: int = 0) -> int:

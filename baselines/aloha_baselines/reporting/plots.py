@@ -8,18 +8,20 @@ import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from aloha_baselines.evaluation.comparison import RIVAL_KINDS
 from aloha_baselines.reporting.style import COLOURS, MARKERS, plain_text, styled
 from aloha_baselines.reporting.tables import Row
 
 _FEATURED = ("learned", "user")
+_MANY_COLOURS = (*COLOURS, "#882255", "#999933", "#332288", "#44AA99", "#AA7744", "#BBBBBB")
 
 
 def _colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+    return _MANY_COLOURS[index % len(_MANY_COLOURS)]
 
 
 def _line_style(row: Row) -> str:
-    return {"oracle": "--", "fixed": ":"}.get(row["kind"], "-")
+    return {"oracle": "--", "fixed": ":", "told n": "-."}.get(row["kind"], "-")
 
 
 def grid_axes(grid: Sequence[Row]) -> tuple[list[int], list[float]]:
@@ -84,7 +86,7 @@ def frontier(rows: Sequence[Row], reference_name: str) -> Figure:
     axes = figure.subplots()
     best, corners = -math.inf, []
     for row in sorted(rows, key=lambda row: (-row["fairness"], -row["rate_ratio"])):
-        if row["rate_ratio"] > best and row["kind"] != "oracle":
+        if row["rate_ratio"] > best and row["kind"] in (*_FEATURED, *RIVAL_KINDS):
             best = row["rate_ratio"]
             corners.append((row["fairness"], best))
     for index, row in enumerate(rows):
@@ -101,7 +103,7 @@ def frontier(rows: Sequence[Row], reference_name: str) -> Figure:
             clip_on=False,
         )
     if len(corners) > 1:
-        axes.plot(*zip(*corners, strict=True), color="#999999", zorder=1, label="frontier, without oracles")
+        axes.plot(*zip(*corners, strict=True), color="#999999", zorder=1, label="frontier, on feedback alone")
     axes.axhline(1, color="black", linestyle="--", linewidth=0.9, zorder=1, label=reference_name)
     bound = next((row["bound"] for row in rows if row["bound"]), None)
     if bound and bound["name"] != reference_name:

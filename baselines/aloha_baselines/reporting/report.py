@@ -8,7 +8,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from aloha_baselines import storage
-from aloha_baselines.reporting import plots, tables
+from aloha_baselines.reporting import latex, overview, plots, tables
 from aloha_baselines.reporting.style import as_bytes
 from aloha_baselines.reporting.tables import Row
 
@@ -44,6 +44,8 @@ def as_html(results: Row) -> str:
     )
     return templates.get_template("report.html.jinja").render(
         sections=[_section(task, rows, results) for task, rows in tables.by_task(results).items()],
+        overview=overview.overview(tables.by_task(results)),
+        rules=overview.RULES,
         protocol=tables.protocol_line(results),
         notes=tables.NOTES,
         versions=results["versions"],
@@ -55,7 +57,7 @@ def write_report(results: Row, folder: Path) -> None:
     for name, render in (
         ("csv", tables.as_csv),
         ("md", tables.as_markdown),
-        ("tex", tables.as_latex),
+        ("tex", latex.as_latex),
         ("html", as_html),
     ):
         storage.write_atomically(folder / f"benchmark.{name}", render(results))

@@ -1,4 +1,4 @@
-"""A benchmark's rows as tables: text, Markdown, LaTeX and CSV. Names that users gave stay plain text."""
+"""A benchmark's rows as tables: text, Markdown and CSV. Names that users gave stay plain text."""
 
 import csv
 import io
@@ -7,22 +7,11 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from aloha_baselines.evaluation.protocol import LEAST_RUNS
+from aloha_baselines.evaluation.protocol import FEW_EPISODES, FEW_EPISODES_WARNING, LEAST_RUNS
+from aloha_baselines.reporting import overview
 from aloha_env import checks
 
 Row = Mapping[str, Any]
-
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # After a line break, these would be read as its arguments.
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 def _interval(estimate: Row | None, sign: str = "") -> str:
@@ -45,7 +34,9 @@ def _worst_cell(row: Row) -> str:
 
 
 def _kind(row: Row) -> str:
-    return row["kind"] + (f", {'only ' * (row['runs'] < LEAST_RUNS)}{row['runs']} runs" if row["runs"] > 1 else "")
+    runs = f", {'only ' * (row['runs'] < LEAST_RUNS)}{row['runs']} runs" * (row["runs"] > 1)
+    sampled = ", sampled" * (row["kind"] == "user" and bool(row["sampled"]))
+    return row["kind"] + sampled + runs + ", too unfair to count" * (not row["fair_enough"])
 
 
 COLUMNS: dict[str, Callable[[Row], str]] = {
@@ -69,7 +60,7 @@ NOTES = (
     "Score: an episode's reward over its reference, unclipped; the reward is the sum rate unless the task says "
     "otherwise. Intervals: 95% bootstrap over test episodes. They include training variance only for policies "
     "marked with a number of runs. Best baseline: the best of the kinds feedback and fixed, paired by episode. "
-    "Oracles read the true network. Regret: reference less reward over an episode, in bit/Hz times slots."
+    "Oracles read the true network, and a baseline that is told n is no rival. Regret: reference less reward over an episode, in bit/Hz times slots."
 )
 
 
@@ -97,6 +88,9 @@ def protocol_line(results: Row) -> str:
     protocol = results["protocol"]
     changed = "" if protocol["standard"] else ", with changed options or too few episodes"
     line = f"Protocol {protocol['version']}{changed}: {protocol['episodes']} test episodes for each policy."
+    line += f" Warning: {FEW_EPISODES_WARNING}." * (protocol["episodes"] < FEW_EPISODES)
+    no_grid = [task for task, rows in by_task(results).items() if results["options"][task] and not rows[0]["grid"]]
+    line += f" No grid of networks for {', '.join(no_grid)}." * bool(no_grid and protocol["grid_episodes"])
     untuned = dict.fromkeys(row["policy"] for row in results["rows"] if row["tuned"] is False)
     return line + f" Not tuned for the task as played (see aloha-env tune): {', '.join(untuned)}." * bool(untuned)
 
@@ -123,51 +117,31 @@ def as_text(results: Row, headings: Sequence[str] = BRIEF) -> str:
 
 
 def _markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", text)
+    return re.sub(r"([\\`*_<>|&~$!#]|\](?=[(\[:]))", r"\\\1", text)
+
+
+def _markdown_table(lines: Sequence[Sequence[str]]) -> str:
+    heading, *body = lines
+    return "\n".join("| " + " | ".join(line) + " |" for line in [heading, ["---"] * len(heading), *body])
 
 
 def as_markdown(results: Row) -> str:
-    parts = []
-    for task, rows in by_task(results).items():
+    tasks = by_task(results)
+    heading, *lines = overview.overview(tasks)
+    lines = [list(map(_markdown, line)) for line in lines]
+    parts = [f"### Overview\n\n{_markdown_table([heading, *lines])}\n\n{overview.RULES}"]
+    for task, rows in tasks.items():
         heading, *lines = text_rows(rows)
-        for line in lines:
-            line[0] = _markdown(line[0])
-        table = [heading, ["---"] * len(heading), *lines]
-        parts.append(
-            f"### {_markdown(task_title(results, task))}\n\n"
-            + "\n".join("| " + " | ".join(line) + " |" for line in table)
-        )
-    return "\n\n".join([*parts, f"{protocol_line(results)} {NOTES}"]) + "\n"
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
-
-
-def as_latex(results: Row) -> str:
-    parts = [f"% Needs booktabs and graphicx. {protocol_line(results)}"]
-    for task, rows in by_task(results).items():
-        heading, *lines = [" & ".join(map(_latex, line)) + r" \\" for line in text_rows(rows)]
-        parts += [
-            r"\begin{table*}",
-            rf"\caption{{{_latex(f'{task_title(results, task)}. {protocol_line(results)} {NOTES}')}}}",
-            r"\resizebox{\textwidth}{!}{\begin{tabular}{ll" + "r" * (heading.count(" & ") - 1) + "}",
-            r"\toprule",
-            heading,
-            r"\midrule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}}",
-            r"\end{table*}",
-        ]
-    return "\n".join(parts) + "\n"
+        table = [heading, *([_markdown(name), *rest] for name, *rest in lines)]
+        parts.append(f"### {_markdown(task_title(results, task))}\n\n{_markdown_table(table)}")
+    return "\n\n".join([*parts, f"{_markdown(protocol_line(results))} {NOTES}"]) + "\n"
 
 
 def _flat(row: Row) -> dict[str, Any]:
     # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
     name = re.sub(r"^(?=\s*[=+\-@]|[\t\r])", "'", row["policy"])
     flat = {"task": row["task"], "policy": name}
-    flat |= {key: row[key] for key in ("kind", "runs", "includes_training_variance")}
+    flat |= {key: row[key] for key in ("kind", "runs", "includes_training_variance", "tuned", "sampled", "fair_enough")}
     for key in ("score", "iqm", "difference"):
         estimate = row[key] or {}
         flat |= {key + suffix: estimate.get(suffix[1:] or "value") for suffix in ("", "_low", "_high")}
