@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import aloha_env
-from aloha_agents.cli.nodes_file import read_nodes
 from aloha_agents.cli.options import COMMANDS, Option
+from aloha_agents.cli.snr_table import read_nodes
 from aloha_agents.cli.text_files import read_text
 from aloha_env import checks
 

@@ -6,8 +6,8 @@ import pytest
 from helpers import ROOT, TASK_IDS
 
 from aloha_agents.cli.arguments import read_arguments
-from aloha_agents.cli.nodes_file import read_nodes
 from aloha_agents.cli.options import COMMANDS
+from aloha_agents.cli.snr_table import read_nodes
 from aloha_agents.learner.recipes import Recipe
 from aloha_env.tasks import ALL_TASKS
 
