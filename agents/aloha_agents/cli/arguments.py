@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import aloha_env
+from aloha_agents.cli.nodes_file import read_nodes
 from aloha_agents.cli.options import COMMANDS, Option
-from aloha_agents.cli.snr_table import read_nodes
 from aloha_agents.cli.text_files import read_text
 from aloha_env import checks
 
@@ -96,9 +96,12 @@ def read_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     if "nodes" in flags:
         stored.pop("num_nodes", None)
     options = stored | flags
+    columns = {name: options.pop(name) for name in ("device_column", "snr_column") if name in options}
+    for name in columns.keys() & flags.keys() if "nodes" not in options else ():
+        raise ValueError(f"{_flag(name)} needs --nodes FILE")
     if "nodes" in options:
         path = Path(options.pop("nodes"))
-        options["snr_db"], where = read_nodes(path)
+        options["snr_db"], where = read_nodes(path, **columns)
         if options.get("num_nodes", len(options["snr_db"])) != len(options["snr_db"]):
             raise ValueError(f"num_nodes is {options['num_nodes']}, but {path} has {len(options['snr_db'])} nodes")
         print(f"aloha-env: read {len(options['snr_db']):,} nodes from {where}", file=sys.stderr)

@@ -14,7 +14,9 @@ class Option(NamedTuple):
 NETWORK = {
     "num_nodes": Option("number", "the number of nodes, n"),
     "snr_db": Option("number", "the mean received SNR in dB"),
-    "nodes": Option("path", "a CSV file with one mean SNR in dB for each node"),
+    "nodes": Option("path", "a CSV file of SNRs in dB: a row for each node, or a log of uplinks"),
+    "device_column": Option("text", "the column of that file whose rows are merged into one node, or none"),
+    "snr_column": Option("text", "the column of that file that holds the SNR, if several could"),
     "receiver": Option("text", "capture, collision or sic"),
     "arrival_rate": Option("number", "packets per slot per node; saturated if left out"),
     "arrivals": Option("text", "bernoulli or poisson"),
@@ -112,7 +114,7 @@ class Command(NamedTuple):
         return {name: option for group in self.groups.values() for name, option in group.items()}
 
 
-_SOURCE = ("source", "a run's folder, a policy file, or the task id of a shipped agent")
+_SOURCE = ("source", "a run's folder, a policy file, module:name, or the task id of a shipped agent")
 COMMANDS = {
     "train": Command(
         "train an agent, then judge it against the optimum",
@@ -141,9 +143,7 @@ COMMANDS = {
         {
             "benchmark": {
                 "tasks": Option("text", "task ids or module:Id (default: all, or those of the given runs)", "+"),
-                "policies": Option(
-                    "text", "[NAME=] shipped, baselines, a baseline, a run folder or module:callable", "+"
-                ),
+                "policies": Option("text", "[NAME=] shipped, baselines, a baseline, a run folder or module:name", "+"),
                 "out": Option("path", "the folder for results (default results/benchmark)"),
                 **_EPISODES,
                 "grid_episodes": Option("number", "episodes for each point of the n x SNR grid (default 16)"),
@@ -172,7 +172,12 @@ COMMANDS = {
     ),
     "optimum": Command(
         "say what to set for a network, with the three yardsticks",
-        {"network": NETWORK, "backoff shape": BACKOFF, "output": _JSON},
+        {
+            "network": NETWORK,
+            "backoff shape": BACKOFF,
+            "fairness": {"fairness_floor": Option("number", "the least Jain index of the nodes' throughputs")},
+            "output": _JSON,
+        },
     ),
     "simulate": Command(
         "run a network at one setting, and print measured beside predicted",

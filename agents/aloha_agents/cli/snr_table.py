@@ -1,12 +1,11 @@
-"""One mean SNR for each node, from a CSV file as spreadsheets save it.
+"""The rows of a CSV file with a column of SNRs, as spreadsheets and loggers save it.
 
-Rows above the header and blank rows are skipped. Every other row gives a node or an error.
+Rows above the header, a row of units under it, and blank rows are skipped. Every other row gives an SNR or an error.
 """
 
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -26,12 +25,19 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _OTHER_STATISTIC = re.compile(r"std|dev|var|sigma|margin|threshold|ratio|(?<![a-z])(min|max)", re.IGNORECASE)
-_COUNT_HEADINGS = {"count", "quantity", "qty", "num_nodes", "number of nodes"}
+_UNIT = re.compile(r"[\[(]? ?(in )?(db|decibels?) ?[\])]?", re.IGNORECASE)
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
     | dict.fromkeys("\u200b\u200e\u200f\u2060")
     | {chr(0xFF01 + code): chr(0x21 + code) for code in range(94)}  # Full-width forms.
 )
+
+
+class SnrTable(NamedTuple):
+    levels: list[float]  # in dB
+    rows: list[int]  # where each stands in the file
+    other_columns: dict[str, list[str]]  # by their headings
+    where: str  # in words
 
 
 class _Header(NamedTuple):
@@ -69,29 +75,39 @@ def _rows(path: Path, text: str, delimiter: str, strict: bool = True) -> Iterato
         raise ValueError(f"{path}, row {number + 1}: a quotation mark is misplaced or not closed ({error})") from error
 
 
-def _headers(path: Path, text: str, delimiter: str) -> Iterator[_Header]:
+def squeezed(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.casefold())
+
+
+def _headers(path: Path, text: str, delimiter: str, named: str | None) -> Iterator[_Header]:
     """Rows that could be the header, if this is the delimiter. A title may mention the SNR too."""
     rows = list(islice(_rows(path, text, delimiter, strict=False), _HEADER_ROWS))
     for (number, cells), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
-        names = [re.sub(r"[\W_]", "", cell.lower()) for cell in cells]
-        exact = [column for column, name in enumerate(names) if _EXACT_HEADING.fullmatch(name)]
+        names = list(map(squeezed, cells))
+        wanted = _EXACT_HEADING if named is None else re.compile(squeezed(named))
+        exact = [column for column, name in enumerate(names) if wanted.fullmatch(name)]
         loose = [
             column
             for column, name in enumerate(names[: len(below)])
-            if "snr" in name and not _OTHER_STATISTIC.search(cells[column]) and _number(below[column]) is not None
+            if (column in exact or (named is None and "snr" in name and not _OTHER_STATISTIC.search(cells[column])))
+            and (_number(below[column]) is not None or _UNIT.fullmatch(below[column]))
         ]
         if exact or loose:
             yield _Header(bool(exact), len(cells), bool(loose), number, delimiter, cells, exact or loose)
 
 
-def _find_header(path: Path, text: str) -> _Header | None:
-    found = [header for delimiter in _DELIMITERS for header in _headers(path, text, delimiter)]
+def _find_header(path: Path, text: str, named: str | None) -> _Header | None:
+    found = [header for delimiter in _DELIMITERS for header in _headers(path, text, delimiter, named)]
+    if not found and named is not None:
+        raise ValueError(f"{path} has no column {named!r} in its first {_HEADER_ROWS} rows")
     if not found:
         return None
     header = max(found, key=lambda header: (header.exact, header.width, header.above_a_number, -header.row))
     names = [header.cells[column] for column in header.columns]
     if len(names) > 1:
-        raise ValueError(f"{path}, row {header.row}: several columns could hold the SNR, {names}; keep one")
+        raise ValueError(
+            f"{path}, row {header.row}: several columns could hold the SNR, {names}; name one with --snr-column"
+        )
     if re.search(r"lin(ear)?\b|dbm", names[0], re.IGNORECASE):
         raise ValueError(f"{path}, row {header.row}: the column {names[0]!r} is not in dB, which is needed")
     # In a file of one column, a comma can only be a decimal one.
@@ -106,19 +122,19 @@ def _level(path: Path, row: int, cell: str) -> float:
     return checks.number(f"{path}, row {row}: the SNR in dB", level, *checks.SNR_DB_RANGE)
 
 
-def _bare_column(path: Path, text: str) -> Iterator[tuple[int, float]]:
+def _bare_column(path: Path, text: str) -> Iterator[tuple[int, float, list[str]]]:
     for row, (cell, *_) in _rows(path, text, _NO_DELIMITER, strict=False):
         if "," in cell or _number(cell) is None:
             raise ValueError(
                 f"{path}, row {row}: {cell[:40]!r} is not one plain number, and no header names the SNR column; "
                 "head the column of mean SNRs in dB with snr_db"
             )
-        yield row, _level(path, row, cell)
+        yield row, _level(path, row, cell), []
 
 
-def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int, float]]:
+def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int, float, list[str]]]:
     (column,) = header.columns
-    total, labelled = 0.0, 0
+    total, labelled, first = 0.0, 0, True
     # Quoted cells may be followed by spaces, which the strict reader refuses.
     for row, cells in _rows(path, re.sub(r'" +(?=[\t;,|\n]|$)', '"', text), header.delimiter):
         cell = cells[column] if column < len(cells) else ""
@@ -126,8 +142,10 @@ def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int
             raise ValueError(
                 f"{path}, row {row}: this looks like a node, but it is above the header in row {header.row}"
             )
-        if row <= header.row:
+        if row <= header.row or (first and _UNIT.fullmatch(cell)):
+            first = row <= header.row
             continue
+        first = False
         if len(cells) > header.width:
             raise ValueError(
                 f"{path}, row {row}: {len(cells)} cells, but the header has {header.width}; "
@@ -142,14 +160,13 @@ def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int
             raise ValueError(
                 f"{path}, row {row}: {cell!r} has no label and looks like the mean or sum of the rows above"
             )
-        yield row, level
+        yield row, level, cells
 
 
-def read_nodes(path: Path) -> tuple[list[float], str]:
-    """The SNRs in dB, and in words where they were found."""
+def read_snr_table(path: Path, snr_column: str | None = None) -> SnrTable:
     text = read_text(path, code_pages=True)
     text = re.sub(r'\A"?sep=.?"?[\t;,|]*(?=\n)', "", text, flags=re.IGNORECASE)
-    header = _find_header(path, text)
+    header = _find_header(path, text, snr_column)
     if header is None or header.delimiter == _NO_DELIMITER:
         text = "\n".join(line.rstrip(_DELIMITERS + " ") for line in text.split("\n"))
     column = _bare_column(path, text) if header is None else _headed_column(path, text, header)
@@ -159,10 +176,13 @@ def read_nodes(path: Path) -> tuple[list[float], str]:
         raise ValueError(f"{path} must have 1 to {checks.MAX_NODES:,} rows with an SNR, but has {count}")
     first, last = found[0][0], found[-1][0]
     where = f"rows {first} to {last} of {path}"
+    others: dict[str, list[str]] = {}
     if header is not None:
         where += f", column {header.cells[header.columns[0]]!r}"
-        if counts := [cell for cell in header.cells if cell.lower() in _COUNT_HEADINGS]:
-            warnings.warn(f"each row of {path} is one node, whatever its {counts[0]!r} says", stacklevel=1)
+        for place, heading in enumerate(header.cells):
+            if place != header.columns[0]:
+                name = heading if heading and heading not in others else f"column {place + 1}"
+                others[name] = [cells[place] if place < len(cells) else "" for *_, cells in found]
     if blank := last - first + 1 - len(found):
         where += f", skipping {blank} blank row(s)"
-    return [level for _, level in found], where
+    return SnrTable([level for _, level, _ in found], [row for row, *_ in found], others, where)

@@ -1,13 +1,14 @@
 """The nodes file and the configuration file."""
 
 import json
+import math
 
 import pytest
 from helpers import ROOT, TASK_IDS
 
 from aloha_agents.cli.arguments import read_arguments
+from aloha_agents.cli.nodes_file import read_nodes
 from aloha_agents.cli.options import COMMANDS
-from aloha_agents.cli.snr_table import read_nodes
 from aloha_agents.learner.recipes import Recipe
 from aloha_env.tasks import ALL_TASKS
 
@@ -38,6 +39,9 @@ SAME_CONTENT = {
     "another heading": b"id,uplink snr measured,floor\n1,12.5,3\n2,7,4\n3,-3.25,5\n",
     "units and a Unicode minus": "snr_db\n12.5 dB\n+7\u00a0DB\n\u22123.25dB\n".encode(),
     "a note over two lines": b'snr_db,note\n12.5,"one,\n2"\n7,\n-3.25\n',
+    "a row of units": b"node,snr\n-,[dB]\na,12.5\nb,7\nc,-3.25\n",
+    "units under a loose heading": b"node;uplink snr\n;dB\na;12,5\nb;7\nc;-3,25\n",
+    "a list with a column that repeats": b"place,floor,snr\nroof,1,12.5\nhall,1,7\nshed,2,-3.25\n",
     "no header": b"12.5\n7\n-3.25\n",
 }
 
@@ -46,6 +50,25 @@ SAME_CONTENT = {
 def test_nodes_as_spreadsheets_save_them(tmp_path, content):
     (tmp_path / "nodes.csv").write_bytes(content)
     assert read_nodes(tmp_path / "nodes.csv")[0] == LEVELS
+
+
+@pytest.mark.parametrize("heading", ["device_id", "DevEUI", "Node", "end_device_ids.device_id", "Sensor name"])
+def test_a_log_gives_each_device_the_mean_of_its_linear_snrs(command, tmp_path, heading):
+    (tmp_path / "log.csv").write_text(f"id,{heading},snr\n1,a,0\n2,b,7\n3,A,20\n4,a,10\n")
+    _, output, errors = command("optimum", "--nodes", tmp_path / "log.csv", "--json")
+    assert json.loads(output)["network"]["snr_db"] == pytest.approx([10 * math.log10(111 / 3), 7])
+    assert f"the 4 rows were merged by {heading!r}" in errors
+
+
+def test_columns_can_be_named(command, refusal, tmp_path):
+    (tmp_path / "log.csv").write_text("time,from,gateway,snr,SNR (dB),q\n1,a,x,0,0,3\n2,a,y,0,0,3\n3,b,x,0,0,5\n")
+    words = ("optimum", "--nodes", tmp_path / "log.csv", "--json", "--snr-column", "q", "--device-column")
+    for column, levels in [("none", [3, 3, 5]), ("From", [3, 5])]:
+        _, output, errors = command(*words, column)
+        assert json.loads(output)["network"]["snr_db"] == pytest.approx(levels)
+    assert "mixes 2 values of 'gateway'" in errors
+    assert "did you mean 'from'" in refusal(*words, "form")
+    assert "needs --nodes" in refusal("optimum", "--device-column", "from")
 
 
 def test_skipped_blank_rows_are_reported(tmp_path):
@@ -72,6 +95,11 @@ def test_skipped_blank_rows_are_reported(tmp_path):
         (b"snr_linear\n100\n", "is not in dB"),
         (b"1,12\n2,7\n", "row 1: '1,12' is not one plain number"),
         (b"l2.5\n7\n", "row 1: 'l2.5' is not one plain number"),
+        (b"node,snr\n,dBm\na,1\n", "row 2: 'dBm' is not a number"),
+        (b"time,from,snr\n1,a,3\n2,a,4\n", "--device-column (one of 'time', 'from')"),
+        (b"id,snr\n1,3\n1,4\n", "could be a log"),
+        (b"devaddr,deveui,snr\n1,a,3\n2,a,4\n", "(one of 'devaddr', 'deveui')"),
+        (b"device,snr\na,1\na,2\n,9\n", "row 4: 'device' is empty"),
         (b"snr_db\n", "but has none"),
         (b"PK\x03\x04rest", "save it as CSV"),
     ],
@@ -128,4 +156,8 @@ def test_a_bad_configuration(tmp_path, refusal, text, message):
 def test_every_task_and_training_option_can_be_set():
     wanted = {name for task in TASK_IDS for name in ALL_TASKS[task].option_names()} | set(Recipe.option_names())
     groups = COMMANDS["train"].groups
-    assert wanted == {*groups["network"], *groups["task"], *groups["training"]} - {"nodes"}
+    assert wanted == {*groups["network"], *groups["task"], *groups["training"]} - {
+        "nodes",
+        "device_column",
+        "snr_column",
+    }

@@ -1,0 +1,83 @@
+"""One mean SNR for each node, from a list with a row for each or from a log with a row for each uplink."""
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from aloha_agents.cli.snr_table import SnrTable, read_snr_table, squeezed
+from aloha_env import checks
+from aloha_env.network import from_db, to_db
+
+# Headings, in lower case and without punctuation.
+_DEVICE = re.compile(
+    r"(end|tx)?(dev|device|node|sensor|mote|ue|station|sender|transmitter|terminal)s?(info|ids)?(dev|device)?"
+    r"(id|eui|addr|address|name|mac|no|nr|number|identifier)?|eui|mac(addr|address)?|imei|imsi|rnti"
+)
+_LABEL = re.compile(r"id|name|label|no|nr|number|index")
+_OF_A_LOG = re.compile(r"time.*|.*timestamp|date.*|ts|epoch|fcnt.*|(frame)?counter|seq.*|packet.*|received(at)?")
+_GATEWAY = re.compile(r"(gw|gateway|basestation|receiver)(id|eui|name)?")
+_COUNT = re.compile(r"count|quantity|qty|numnodes|numberofnodes")
+EACH_ROW = "none"
+
+
+def read_nodes(path: Path, device_column: str | None = None, snr_column: str | None = None) -> tuple[list[float], str]:
+    """The SNRs in dB, and in words how they were found."""
+    table = read_snr_table(path, snr_column)
+    heading = _find_device_column(path, table) if device_column is None else _named_column(path, table, device_column)
+    if heading is None:
+        for count in _headed(table, _COUNT)[:1]:
+            warnings.warn(f"each row of {path} is one node, whatever its {count!r} says", stacklevel=1)
+        return table.levels, table.where
+    if "" in table.other_columns[heading]:
+        raise ValueError(f"{path}, row {table.rows[table.other_columns[heading].index('')]}: {heading!r} is empty")
+    for gateway in _headed(table, _GATEWAY):
+        if gateway != heading and (mixed := len(set(table.other_columns[gateway]))) > 1:
+            warnings.warn(f"{path} mixes {mixed} values of {gateway!r}, but the model has one receiver", stacklevel=1)
+    devices = _groups(table, heading)
+    levels = to_db(np.bincount(devices, from_db(np.array(table.levels))) / np.bincount(devices))
+    merged = f"the {len(devices):,} rows were merged by {heading!r}, each node at the mean of its linear SNRs"
+    return levels.tolist(), f"{table.where}; {merged}"
+
+
+def _headed(table: SnrTable, pattern: re.Pattern[str]) -> list[str]:
+    return [heading for heading in table.other_columns if pattern.fullmatch(squeezed(heading))]
+
+
+def _groups(table: SnrTable, heading: str) -> list[int]:
+    """For each row, the number of its value in this column, by first appearance."""
+    numbers: dict[str, int] = {}
+    return [numbers.setdefault(cell.casefold(), len(numbers)) for cell in table.other_columns[heading]]
+
+
+def _named_column(path: Path, table: SnrTable, name: str) -> str | None:
+    for heading in table.other_columns:
+        if squeezed(heading) == squeezed(name):
+            return heading
+    checks.choice(f"device column of {path},", name.lower(), [*table.other_columns, EACH_ROW])
+    return None
+
+
+def _find_device_column(path: Path, table: SnrTable) -> str | None:
+    """The column to merge rows by, or None if each row is a node."""
+    filled = {heading: [cell.casefold() for cell in cells if cell] for heading, cells in table.other_columns.items()}
+    repeating = [heading for heading, cells in filled.items() if len(set(cells)) < len(cells)]
+    devices, of_a_log = _headed(table, _DEVICE), _headed(table, _OF_A_LOG)
+    if devices and len({tuple(_groups(table, heading)) for heading in devices}) == 1:
+        return devices[0] if devices[0] in repeating else None
+    # A list has no clock, and names each row once, unless nothing in it repeats at all.
+    labels = [
+        heading
+        for heading, cells in filled.items()
+        if len(set(cells)) == len(table.levels)
+        and (heading in _headed(table, _LABEL) or all(re.search(r"[^\W\d_]", cell) for cell in cells))
+    ]
+    doubtful = [heading for heading in repeating if heading not in _headed(table, _COUNT)]
+    if len(table.levels) == 1 or not (devices or of_a_log or (doubtful and not labels)):
+        return None
+    raise ValueError(
+        f"{path} could be a log with many rows for each device. Name the column of device ids with --device-column "
+        f"(one of {', '.join(map(repr, devices or table.other_columns))}), "
+        f"or give --device-column {EACH_ROW} if each row is one node"
+    )
