@@ -13,6 +13,7 @@ from aloha_env.theory.asymptotics import (
     low_snr_approximation,
     low_snr_limit,
 )
+from aloha_env.theory.fairness import fair_optimum
 from aloha_env.theory.prediction import SteadyState, steady_state, unsaturated_success_prob
 from aloha_env.theory.theorems import (
     conditional_success_prob,
@@ -31,6 +32,7 @@ __all__ = [
     "Optimum",
     "SteadyState",
     "conditional_success_prob",
+    "fair_optimum",
     "fixed_q_peak",
     "fixed_q_sum_rate",
     "high_snr_approximation",

@@ -74,7 +74,7 @@ def _require_rate_tradeoff(network: Network, what: str) -> None:
         )
 
 
-def _require_capture(network: Network, what: str) -> None:
+def require_capture(network: Network, what: str) -> None:
     _require_rate_tradeoff(network, what)
     if network.receiver == "sic":
         raise ValueError(f"{what} does not hold for receiver='sic'; use theory.memoryless_optimum")
@@ -86,7 +86,7 @@ def optimum(network: Network, backoff: ArrayLike = (1.0,)) -> Optimum:
     Equal SNRs use Theorems 2 and 3. Below rho_0 they set every q_i to 1, whatever the shape. Unequal SNRs
     use the numerical maximum of Section VI-B, within the shape.
     """
-    _require_capture(network, "the optimum of Theorems 2-3")
+    require_capture(network, "the optimum of Theorems 2-3")
     shape = arguments.backoff_shape(backoff)
     if network.equal_snrs:
         count, snr = network.num_nodes, network.snr[0]
@@ -142,7 +142,7 @@ def scheduled_ceiling(network: Network) -> Ceiling:
     It bounds the expected rate of every policy, per-node ones too, that has a common threshold, a capture
     receiver and no knowledge of the fading.
     """
-    _require_capture(network, "the scheduled ceiling")
+    require_capture(network, "the scheduled ceiling")
     if not network.equal_snrs:
         raise ValueError("the scheduled ceiling needs equal SNRs, since no formula picks the best unequal senders")
     senders, threshold, sum_rate = best_schedule(1, network.num_nodes, network.snr[0])

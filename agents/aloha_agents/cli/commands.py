@@ -8,7 +8,8 @@ from typing import Any
 
 import aloha_agents
 import aloha_baselines
-from aloha_agents.cli import network_commands
+from aloha_agents.cli.optimum import optimum
+from aloha_agents.cli.simulate import simulate
 from aloha_agents.learner import runs
 from aloha_baselines import storage
 from aloha_baselines.reporting import tables
@@ -118,8 +119,8 @@ HANDLERS: dict[str, Callable[[dict[str, Any]], int | None]] = {
     "evaluate": evaluate,
     "benchmark": benchmark,
     "tune": tune,
-    "optimum": network_commands.optimum,
-    "simulate": network_commands.simulate,
+    "optimum": optimum,
+    "simulate": simulate,
     "figures": figures,
     "export": export,
 }

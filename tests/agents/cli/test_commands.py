@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 
 import numpy as np
 import pytest
@@ -71,6 +72,40 @@ def test_small_networks_are_told_that_the_theory_fits_poorly(command):
     for name in ("optimum", "simulate"):
         assert "assumes many nodes" in command(name, *few)[1]
         assert "assumes many nodes" not in command(name, *NETWORK)[1]
+
+
+def exact_shares(levels, mu, prob):
+    """Each node's throughput without backoff, for settings [..., 1, 1]."""
+    snrs = 10 ** (np.array(levels) / 10)
+    clear = 1 - prob * mu / (mu + snrs[:, None] / snrs) * (1 - np.eye(len(snrs)))
+    return (prob * np.exp(-mu / snrs[:, None]))[..., 0] * clear.prod(axis=-1)
+
+
+@pytest.mark.parametrize("floor", [None, 0.5, 0.9])
+def test_optimum_recommends_the_best_setting_for_unequal_nodes(command, floor):
+    words = ("optimum", "--nodes", ROOT / "examples" / "nodes.csv", *["--fairness-floor", floor] * bool(floor))
+    answer = as_json(command, *words)
+    levels, (prob,) = answer["network"]["snr_db"], answer["transmit_probs"]
+    mu, probs = (
+        part[..., None, None] for part in np.meshgrid(np.geomspace(1e-3, 300, 400), np.geomspace(0.01, 1, 100))
+    )
+    shares = exact_shares(levels, mu, probs)
+    fair = shares.sum(-1) ** 2 >= (floor or 0) * 6 * (shares**2).sum(-1)
+    best = (shares.sum(-1) * np.log2(1 + mu[..., 0, 0]))[fair].max()
+    assert best <= answer["sum_rate"] < 1.02 * best
+    assert answer["node_throughput"] == pytest.approx(exact_shares(levels, answer["threshold"], prob))
+    assert answer["fairness"] >= (floor or 0)
+    output = command(*words)[1]
+    assert ("starved" in output, f"best with fairness {floor or 0.9}" in output) == (floor != 0.9, True)
+
+
+def test_a_console_that_cannot_show_a_name(tmp_path):
+    words = ["-m", "aloha_agents", "benchmark", "--policies", "PPO μ=random", "--tasks", "SlottedAlohaPaper-v0"]
+    words += ["--episodes", 2, "--jobs", 1, "--out", tmp_path]
+    output = python(*words, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert "PPO \\u03bc" in output
+    assert "too narrow" in output
+    assert r"PPO $\mu$" in (tmp_path / "benchmark.tex").read_text("ascii")
 
 
 def test_a_nodes_file_reaches_simulate(command):

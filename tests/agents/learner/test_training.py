@@ -90,7 +90,7 @@ def test_predict_acts_as_the_learner_does_in_training(recipe):
 def test_their_own_network_from_training_to_evaluation(command, tmp_path):
     nodes = ROOT / "examples" / "nodes.csv"
     assert command("train", "--config", ROOT / "examples" / "config.toml", *TINY_FLAGS, "--out", tmp_path)[0] == 0
-    best = json.loads(command("optimum", "--nodes", nodes, "--json")[1])["sum_rate"]
+    best = json.loads(command("optimum", "--nodes", nodes, "--json")[1])["max_sum_rate"]
     for words in ([tmp_path], [MAIN, "--nodes", nodes]):
         results = json.loads(command("evaluate", *words, "--episodes", 2, "--json")[1])
         assert results["rows"][0]["reference"] == pytest.approx(best)

@@ -1,0 +1,144 @@
+"""The command `optimum`: the best setting that we know for a network, and what it gives each node."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aloha_agents.cli.networks import NOTABLE_GAP, described_network, described_shape, listed, title
+from aloha_baselines import storage
+from aloha_baselines.reporting.tables import align
+from aloha_env import Network, simulate, theory
+from aloha_env.network import bits_per_packet
+from aloha_env.theory import Optimum
+from aloha_env.theory.fairness import jain_index, memoryless_node_throughput
+
+_OFFERED_FLOOR = 0.9
+# A node with less than this part of an equal share is starved.
+_STARVED = 0.1
+_NODES_SHOWN = 20
+# With backoff, a network up to this size is simulated. Beyond, the paper's formula is good.
+_MOST_SIMULATED, _SLOTS = 200, 2 * 10**6
+# A setting this close to the best one is the same advice.
+_NEGLIGIBLE = 0.002
+
+
+class _Outcome(NamedTuple):
+    """What a setting really gives. A formula for many nodes may promise otherwise."""
+
+    setting: Optimum
+    node_throughput: np.ndarray
+    method: str
+
+    @property
+    def sum_rate(self) -> float:
+        return float(self.node_throughput.sum() * bits_per_packet(self.setting.threshold))
+
+    @property
+    def fairness(self) -> float:
+        return float(jain_index(self.node_throughput))
+
+
+def _outcome(network: Network, setting: Optimum) -> _Outcome:
+    threshold, probs = setting.threshold, setting.transmit_probs
+    if network.receiver == "capture" and probs[0] == probs[-1]:
+        return _Outcome(setting, memoryless_node_throughput(network, threshold, probs[0]), "exact")
+    if network.receiver == "capture" and network.num_nodes > _MOST_SIMULATED:
+        return _Outcome(setting, theory.steady_state(network, threshold, probs).node_throughput, "predicted")
+    slots = int(_SLOTS / max(network.num_nodes * probs[-1], 1))
+    run = simulate(network, threshold, probs, slots, seed=0, warmup_slots=slots // 10)
+    return _Outcome(setting, run.node_throughput, "simulated")
+
+
+def _yardsticks(network: Network, shape: np.ndarray, notes: list[str]) -> tuple[dict[str, Any], float | None]:
+    """The three yardsticks by name, each None where it does not exist; and C."""
+    memoryless = theory.memoryless_optimum(network)
+    found: dict[str, Any] = {"paper_optimum": None, "memoryless_optimum": memoryless, "scheduled_ceiling": None}
+    if network.receiver == "sic":
+        notes.append("Theorems 2-3 and the ceiling do not hold for SIC. This setting has no backoff.")
+        return found, None
+    paper = found["paper_optimum"] = theory.optimum(network, shape)
+    maximum = theory.optimum(network).sum_rate
+    if not paper.attains_maximum:
+        notes.append(
+            f"Theorem 2 asks for q_0 > 1, so its maximum is out of reach with this shape. "
+            f"A milder backoff reaches C = {maximum:.5g}."
+        )
+    if memoryless.sum_rate > (1 + NOTABLE_GAP) * maximum:
+        notes.append(
+            f"The paper's formula assumes many nodes, and is {1 - maximum / memoryless.sum_rate:.0%} low here."
+        )
+    if paper.transmit_probs[-1] == 1 > shape[-1]:
+        notes.append("At this SNR the optimum is to send in every slot, so the backoff shape is not used.")
+    try:
+        found["scheduled_ceiling"] = theory.scheduled_ceiling(network)
+    except ValueError as reason:
+        notes.append(f"No ceiling: {reason}.")
+    return found, maximum
+
+
+def optimum(options: dict[str, Any]) -> None:
+    network, shape, floor = described_network(options), described_shape(options), options.get("fairness_floor")
+    notes: list[str] = []
+    found, maximum = _yardsticks(network, shape, notes)
+    best, fair = _outcome(network, found["memoryless_optimum"]), None
+    if found["paper_optimum"] is not None:
+        paper = _outcome(network, found["paper_optimum"])
+        # Where they tie, the paper's has the shape that was asked for, or the familiar numbers.
+        favoured = network.equal_snrs or len(shape) > 1
+        best = paper if paper.sum_rate > best.sum_rate * (1 - _NEGLIGIBLE * favoured) + 1e-9 else best
+        if best is not paper and len(shape) > 1:
+            notes.append(
+                f"The paper's setting for this backoff shape gives only {paper.sum_rate:.5g} ({paper.method})."
+            )
+    if floor is not None or (best.fairness < _OFFERED_FLOOR and network.receiver == "capture"):
+        fair = _outcome(network, theory.fair_optimum(network, _OFFERED_FLOOR if floor is None else floor))
+    if fair is not None and floor is not None and best.fairness < floor:
+        best = fair
+    found["fair_optimum"] = fair and fair.setting
+    if starved := np.count_nonzero(best.node_throughput < _STARVED * best.node_throughput.mean()):
+        advice = " --fairness-floor trades rate for fairness." * (network.receiver == "capture")
+        notes.insert(0, f"{starved} node(s) are starved, with under {_STARVED:.0%} of an equal share.{advice}")
+    probs = np.broadcast_to(best.setting.transmit_probs, len(shape))
+    if options.get("json"):
+        setting = {"threshold": best.setting.threshold, "transmit_probs": probs}
+        promised = {"throughput": best.setting.throughput, "sum_rate": best.setting.sum_rate}
+        shares = best.node_throughput.mean() if network.equal_snrs else best.node_throughput
+        outcome = {"node_throughput": shares, "fairness": best.fairness, "achieved_sum_rate": best.sum_rate}
+        content = {"network": network, **setting, **promised, **outcome, "max_sum_rate": maximum, **found}
+        print(storage.to_ascii_json("optimum", content | {"notes": notes}), end="")
+        return
+    print(f"{title(network)}\n\nSet threshold = {best.setting.threshold:.5g} and q = {listed(probs)}")
+    print(f"({best.setting.method})")
+    print(
+        f"That gives a sum rate of {best.sum_rate:.5g} ({best.method}) and a long-run fairness of {best.fairness:.3f}."
+    )
+    fair_name = f"best with fairness {_OFFERED_FLOOR if floor is None else floor:g}"
+    print(f"\n{_node_table(network, best)}\n\n{_yardstick_table(found, fair_name)}", *notes, sep="\n")
+
+
+def _node_table(network: Network, outcome: _Outcome) -> str:
+    shares = outcome.node_throughput
+    if network.equal_snrs:
+        return f"Each node's throughput is {shares.mean():.5g} packets a slot."
+    levels, shown = np.array(network.snr_db), np.arange(network.num_nodes)
+    if len(shown) > _NODES_SHOWN:
+        ranked = np.argsort(-levels, kind="stable")
+        shown = np.r_[ranked[: _NODES_SHOWN // 2], ranked[-_NODES_SHOWN // 2 :]]
+    lines = [
+        [str(node + 1), f"{levels[node]:.4g}", f"{shares[node]:.3g}", f"{shares[node] / shares.sum():.2%}"]
+        for node in shown
+    ]
+    more = "\n(the strongest and the weakest; --json has all)" * (len(shown) < len(levels))
+    return align([["node", "SNR (dB)", "throughput", "share"], *lines]) + more
+
+
+def _yardstick_table(found: dict[str, Any], fair_name: str) -> str:
+    lines = [["yardstick", "sum rate", "throughput", "threshold", "who sends"]]
+    for key, result in found.items():
+        if result is not None:
+            who = (
+                f"{result.senders} at a time" if key == "scheduled_ceiling" else f"q = {listed(result.transmit_probs)}"
+            )
+            numbers = (f"{value:.5g}" for value in (result.sum_rate, result.throughput, result.threshold))
+            lines.append([fair_name if key == "fair_optimum" else key.replace("_", " "), *numbers, who])
+    return align(lines)
