@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test speed
+.PHONY: train test test-lowest speed
 
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
@@ -12,6 +12,13 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --quiet $(ARGS)
+
+# The tests at the lowest version of every range in pyproject.toml. TorchRL needs a newer torch, so it is left out.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[test]"
+	.venv-lowest/bin/pytest --numprocesses auto --maxprocesses 4 --quiet --ignore tests/test_other_stacks.py $(ARGS)
 
 speed: .venv/installed benchmarks/.peer
 	$(BIN)/python benchmarks/speed.py
