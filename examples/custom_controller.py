@@ -27,6 +27,6 @@ class IdleSteering:
 
 if __name__ == "__main__":
     policies = {"idle steering": IdleSteering, "estimator": "estimator"}
-    results = aloha_agents.benchmark("SlottedAloha-v0", policies, episodes=16, grid_episodes=0, jobs=1)
+    results = aloha_agents.benchmark("SlottedAloha-v0", policies, episodes=32, grid_episodes=0, jobs=1)
     for row in results["rows"]:
         print(f"{row['policy']}: {row['score']['value']:.3f}")

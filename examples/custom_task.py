@@ -30,4 +30,4 @@ if __name__ == "__main__":
         action, state = policy.predict(observation, state=state)
         observation, reward, _, truncated, info = env.step(action)
         rewards.append(reward)
-    print(f"mean reward {np.mean(rewards):.3f}")
+    print(f"mean reward: {np.mean(rewards):.3f}")

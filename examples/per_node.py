@@ -15,4 +15,5 @@ while env.agents:
     delivered += sum(rewards.values())
 
 info = infos["node_0"]
-print(f"fairness {info['fairness']:.2f}, sum rate / C = {delivered / 1000 / info['optimal_sum_rate']:.3f}")
+print(f"fairness: {info['fairness']:.2f}")
+print(f"sum rate / C: {delivered / 1000 / info['optimal_sum_rate']:.3f}")

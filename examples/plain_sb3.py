@@ -14,4 +14,4 @@ model.learn(30_000)
 envs.seed(2_000_000)  # Episodes that training has not seen.
 mean_return, _ = evaluate_policy(model, envs, n_eval_episodes=64)
 optimum = theory.optimum(Network(num_nodes=50, snr_db=10)).sum_rate
-print(f"sum rate / C = {mean_return / 100 / optimum:.3f}")
+print(f"sum rate / C: {mean_return / 100 / optimum:.3f}")

@@ -1,7 +1,6 @@
 """The project as a whole: its layers, its examples, its documents and its wheel."""
 
 import ast
-import os
 import re
 import shlex
 import shutil
@@ -11,7 +10,7 @@ import sysconfig
 import tomllib
 
 import pytest
-from helpers import ROOT, TASK_IDS, python
+from helpers import ROOT, TASK_IDS, printed_scores, python
 
 import aloha_env
 from aloha_agents.cli.arguments import read_arguments
@@ -44,11 +43,16 @@ def test_an_environment_needs_neither_torch_nor_matplotlib():
 
 
 @pytest.mark.parametrize(
-    ("script", "least"), [("plain_sb3", 0.9), ("custom_controller", 0.98), ("custom_task", 0.5), ("per_node", 1.053)]
+    ("script", "line", "least", "most"),
+    [
+        ("plain_sb3", "sum rate / C", 0.9, 1.02),
+        ("custom_controller", "idle steering", 0.65, 0.8),
+        ("custom_task", "mean reward", 0.5, 2),
+        ("per_node", "sum rate / C", 1.053, 2.62),
+    ],
 )
-def test_examples(script, least, tmp_path):
-    output = python(ROOT / "examples" / f"{script}.py", cwd=tmp_path, env=os.environ | {"OMP_NUM_THREADS": "1"})
-    assert float(output.split()[-1]) > least
+def test_examples(script, line, least, most):
+    assert least < printed_scores(script)[line] < most
 
 
 @pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)

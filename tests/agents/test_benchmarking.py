@@ -11,6 +11,7 @@ import time
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from helpers import ROOT, SIGMAS, TASK_IDS, assert_equal_trees
 
 import aloha_agents
@@ -111,6 +112,21 @@ def test_policies_meet_the_same_networks_and_differences_are_paired():
     assert len(rows["steady"]["grid"]) == 15
     assert rows["steady"]["worst_cell"]["snr_db"] == -10
     assert rows["steady"]["worst_cell"]["score"] == min(cell["score"] for cell in rows["steady"]["grid"])
+
+
+@pytest.mark.parametrize("convert", [np.array, torch.tensor, tuple])
+def test_an_option_that_make_accepts_works_everywhere(convert, tmp_path):
+    given = {
+        "snr_db": convert([1.0, 5.0, 9.0]),
+        "threshold_range": convert([2.0**-13, 2.0**13]),
+        "num_nodes": np.int64(3),
+    }
+    run = aloha_agents.train(out=tmp_path / "run", steps=100, num_envs=2, episodes=2, max_episode_steps=2, **given)
+    aloha_agents.train(out=run, resume=True, **given)
+    judged = aloha_agents.evaluate(run, episodes=2, **given)
+    results = aloha_agents.benchmark(MAIN, [run], out=tmp_path / "out", episodes=2, jobs=1, **given)
+    assert judged["rows"][0]["score"] == results["rows"][0]["score"]
+    assert json.loads(json.dumps(results))["options"][MAIN]["snr_db"] == [1, 5, 9]
 
 
 def test_a_grid_cell_is_the_task_with_those_pins():
@@ -230,13 +246,13 @@ def test_a_dask_cluster_gives_the_same_results_without_a_shared_disk(tmp_path, m
     (tmp_path / "workers").mkdir()
     (tmp_path / "client").mkdir()
     monkeypatch.chdir(tmp_path / "workers")
-    with dask_cluster(2, 1) as cluster:
+    with dask_cluster(1, 2) as cluster:
         # Relative paths now mean something else to the workers than to the client.
         monkeypatch.chdir(tmp_path / "client")
         shutil.copytree(small_run, "run")
         policies, address = ["run", "estimator", "random"], cluster.scheduler_address
         remote = aloha_agents.benchmark(policies=policies, out="out", scheduler=address, **QUICK)
-        aloha_agents.train_seeds(out="seeds", seeds=[0], scheduler=address, steps=6400, num_envs=32, episodes=8)
+        aloha_agents.train_seeds(out="seeds", seeds=[0, 1], scheduler=address, steps=6400, num_envs=32, episodes=8)
         assert cluster.scheduler.n_tasks >= 7
     assert remote == aloha_agents.benchmark(policies=policies, **QUICK)
     assert not list((tmp_path / "workers").iterdir())

@@ -40,7 +40,7 @@ def _character(character: str) -> str:
         return _ESCAPES.get(character, character if character.isprintable() else " ")
     if character in _LETTERS:
         return f"{{\\{_LETTERS[character]}}}"
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     symbol = _SYMBOLS.get(character)

@@ -60,7 +60,8 @@ NOTES = (
     "Score: an episode's reward over its reference, unclipped; the reward is the sum rate unless the task says "
     "otherwise. Intervals: 95% bootstrap over test episodes. They include training variance only for policies "
     "marked with a number of runs. Best baseline: the best of the kinds feedback and fixed, paired by episode. "
-    "Oracles read the true network, and a baseline that is told n is no rival. Regret: reference less reward over an episode, in bit/Hz times slots."
+    "Oracles read the true network, and a baseline that is told n is no rival. Regret: "
+    "reference less reward over an episode, in bit/Hz times slots."
 )
 
 

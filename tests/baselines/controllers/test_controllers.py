@@ -115,9 +115,9 @@ def test_binary_backoff_halves():
 
 
 def test_per_node_baselines_beat_the_memoryless_optimum():
-    for name in ("aloha-q", "binary-backoff", "fading-threshold"):
+    for name, least in (("aloha-q", 2.4), ("binary-backoff", 1.18), ("fading-threshold", 1.27)):
         summary = summarise(play(NODES, name))
-        assert summary["score"].mean() > 1.08
+        assert summary["score"].mean() > least
         assert summary["fairness"].mean() > 0.75
         assert scores(NODES, name, num_nodes=30).mean() > 1
     with pytest.raises(ValueError, match="see_fading=True"):

@@ -1,0 +1,73 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import aloha_agents
+from aloha_baselines import storage
+from aloha_baselines.reporting import latex
+from aloha_baselines.reporting.overview import overview
+
+NAMES = "PPO μ=2.9 ρ≥Ω Α ο ς ϑ µ² é Šß – 中文 щ 🙂 \x07 \\ $ { % ~ ^"  # noqa: RUF001
+
+
+def row(policy, kind, score, gap=(0, 0), runs=1, fair=True, delay=None):
+    return {
+        "policy": policy,
+        "kind": kind,
+        "score": {"value": score, "low": score - 0.01, "high": score + 0.01},
+        "difference": {"value": np.mean(gap), "low": gap[0], "high": gap[1]},
+        "runs": runs,
+        "fair_enough": fair,
+        "delay": delay,
+    }
+
+
+@pytest.mark.parametrize(
+    ("learned", "verdict", "status"),
+    [
+        (row("ours", "learned", 1.97, (0.4, 0.5), 5), "wins, +0.4500", "solved"),
+        (row("ours", "user", 1.95, (0.4, 0.5)), "wins, +0.4500 (only 1 run)", "open"),
+        (row("ours", "learned", 1.5, (-0.1, 0.1), 5), "ties, +0.0000", "open"),
+        (row("ours", "learned", 1.3, (-0.3, -0.1), 5), "loses, -0.2000", "open"),
+        (row("ours", "learned", 2, (0.4, 0.6), 5, fair=False), "-", "open"),
+        (row("ours", "learned oracle", 2, (0.4, 0.6), 5), "-", "open"),
+    ],
+)
+def test_the_overview_follows_its_rules(learned, verdict, status):
+    others = [row("top", "oracle", 2), row("rule", "feedback", 1.5, delay=99.6), row("flat", "fixed", 1)]
+    others += [row("cheat", "told n", 1.99), row("hog", "feedback", 1.99, fair=False)]
+    _, line = overview({"Task-v0": [learned, *others]})
+    assert line[:3] + line[4:] == ["Task-v0", "1.000", "1.500 (rule, delay 100)", "2.000", verdict, status]
+
+
+def test_a_node_that_keeps_the_channel_is_no_winner():
+    def first_comer(env):
+        """Sends until it fails, and comes back only after long silence."""
+        return lambda seen: int(seen[1] or np.random.rand() < (0.1 if seen[2] < 1 else 1e-4))  # noqa: NPY002
+
+    with pytest.warns(UserWarning, match="too narrow"):
+        results = aloha_agents.benchmark("SlottedAlohaNodes-v0", [first_comer, "fixed"], episodes=4, jobs=1)
+    assert [row["fair_enough"] for row in results["rows"]] == [False, True]
+
+
+def test_any_name_becomes_ascii_latex():
+    assert latex.escaped("μ=2.9 é ß ≥ 中") == r"$\mu$=2.9 \'{e} {\ss} $\geq$ {[}U+4E2D{]}"
+    assert latex.escaped(NAMES).isascii()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_pdflatex_takes_the_tables(tmp_path):
+    policies = {NAMES + "".join(map(chr, range(0x370, 0x400))): "fixed"}
+    aloha_agents.benchmark("SlottedAlohaPaper-v0", policies, episodes=2, jobs=1, out=tmp_path)
+    document = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{benchmark}\end{document}"
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", document], cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL
+    )
+    assert done.returncode == 0, done.stdout[-900:]
+
+
+def test_an_archive_from_an_old_numpy_loses_its_stray_array(tmp_path):
+    storage.write_archive(tmp_path / "old.npz", "cell", {}, {"allow_pickle": np.array(False), "score": np.ones(2)})
+    assert list(storage.read_archive(tmp_path / "old.npz", "cell")[1]) == ["score"]
