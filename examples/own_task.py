@@ -31,7 +31,7 @@ aloha_env.register_task(
     "MyCell-v0", base="SlottedAlohaPaper-v0", num_nodes=80, snr_db=20, reward=rate_less_energy, max_episode_steps=20
 )
 aloha_baselines.register_baseline("steady", steady, tasks=["MyCell-v0"], kind="fixed", settings=Setting())
-aloha_agents.register_recipe("quick", tasks=["MyCell-v0"], default=True, steps=40_000, num_envs=16)
+aloha_agents.register_recipe("quick", tasks=["MyCell-v0"], base="ppo", default=True, steps=40_000, num_envs=16)
 
 if __name__ == "__main__":
     tuned = aloha_baselines.tune("MyCell-v0", "steady", generations=10, episodes=16)

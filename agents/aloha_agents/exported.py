@@ -1,7 +1,7 @@
 """Stable-Baselines3 policies that carry our features. Exported zips refer to these classes by name."""
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
@@ -9,26 +9,20 @@ import numpy as np
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.dqn.policies import DQNPolicy
 from stable_baselines3.sac.policies import SACPolicy
 
 from aloha_agents.learner import models
+from aloha_agents.learner.fast_ppo import MemoryPolicy
 from aloha_agents.learner.recipes import Recipe
 from aloha_agents.policies.features import Features, make_features
-from aloha_agents.policies.trained import FeatureController, TrainedPolicy
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
 from aloha_baselines.controller import State
+from aloha_baselines.evaluation.copies import copied
 from aloha_baselines.migrations import migrated
 from aloha_env import checks
 from aloha_env.tasks.views import view_from
-
-
-class _Driver(FeatureController):
-    def __init__(self, features: Features, network: Callable[..., tuple[np.ndarray, Any]]) -> None:
-        super().__init__(features)
-        self._network = network
-
-    def outputs(self, seen: np.ndarray, deterministic: bool) -> np.ndarray:
-        return self._network(seen, deterministic=deterministic and not self.features.view.samples_actions)[0]
 
 
 class _WithFeatures:
@@ -37,15 +31,27 @@ class _WithFeatures:
     def __init__(self, *args: Any, aloha: Mapping[str, Any], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         aloha = migrated("policy", dict(aloha))
-        self._features = make_features(view_from(aloha["view"]), Recipe(**aloha["about"]["recipe"]))
+        self._view, self._about = view_from(aloha["view"]), aloha["about"]
+        self._recipe = Recipe(**self._about["recipe"])
+        self._size = make_features(self._view, self._recipe).size
+        self._ours: TrainedPolicy | None = None
+
+    def as_ours(self) -> TrainedPolicy:
+        """Our own policy on the same memory, so that it follows further training."""
+        tensors = models.LEARNERS[self._recipe.algorithm].actor_tensors(self, self._recipe)
+        return TrainedPolicy(
+            self._view, self._about, {name: one.detach().cpu().numpy() for name, one in tensors.items()}
+        )
 
     def predict(
         self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
-        network = super().predict  # type: ignore[misc]
-        if np.shape(observation)[-1] == self._features.size:
-            return network(observation, state, episode_start, deterministic)
-        return _Driver(self._features, network).predict(observation, state, episode_start, deterministic)
+        if np.shape(observation)[-1] == self._size:
+            return super().predict(observation, state, episode_start, deterministic)  # type: ignore[misc]
+        if self._ours is None or state is None or next(self.parameters()).is_cuda:  # type: ignore[attr-defined]
+            self._ours = self.as_ours()
+        self._ours.set_random_seed(int(torch.randint(2**62, ())))
+        return self._ours.predict(observation, state, episode_start, deterministic)
 
 
 class ExportedPPOPolicy(_WithFeatures, ActorCriticPolicy):
@@ -56,7 +62,15 @@ class ExportedSACPolicy(_WithFeatures, SACPolicy):
     pass
 
 
-_EXPORTED = {"ppo": ExportedPPOPolicy, "sac": ExportedSACPolicy}
+class ExportedDQNPolicy(_WithFeatures, DQNPolicy):
+    pass
+
+
+class ExportedRecurrentPolicy(_WithFeatures, MemoryPolicy):
+    pass
+
+
+_EXPORTED = {"ppo": ExportedPPOPolicy, "sac": ExportedSACPolicy, "dqn": ExportedDQNPolicy}
 
 
 class _Spaces(gymnasium.Env):
@@ -68,12 +82,7 @@ class _Spaces(gymnasium.Env):
 
 def reimported(model: Any) -> Any:
     """A model from one of our zips as our own policy, which knows its task. Any other model as it is."""
-    if not isinstance(model.policy, _WithFeatures):
-        return model
-    aloha = migrated("policy", model.policy_kwargs["aloha"])
-    recipe = Recipe(**aloha["about"]["recipe"])
-    arrays = models.LEARNERS[recipe.algorithm](model, recipe).actor_arrays()
-    return TrainedPolicy(view_from(aloha["view"]), aloha["about"], arrays)
+    return copied(model.policy.as_ours()) if isinstance(model.policy, _WithFeatures) else model
 
 
 def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -> bytes:
@@ -81,11 +90,12 @@ def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -
     recipe = Recipe(**policy.about["recipe"])
     venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
     aloha = storage.stamped("policy", {"view": policy.view.describe(), "about": policy.about})
-    policy_class = _EXPORTED[checks.choice("algorithm to export", recipe.algorithm, _EXPORTED)]
+    policy_class: Any = _EXPORTED[checks.choice("algorithm to export", recipe.algorithm, _EXPORTED)]
+    policy_class = ExportedRecurrentPolicy if recipe.recurrent else policy_class
     learner = models.make_learner(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
     if checkpoint is not None:
         learner.restore(checkpoint)
-    for name, tensor in learner.actor_tensors().items():
+    for name, tensor in learner.actor_tensors(learner.model.policy, recipe).items():
         tensor.data.copy_(torch.tensor(policy.arrays[name]))
     buffer = io.BytesIO()
     learner.model.save(buffer)

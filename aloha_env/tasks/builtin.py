@@ -48,5 +48,6 @@ def register_builtin_tasks() -> None:
         reward=DeliveredLessDelay(),
         grid=_grid((200, 450, 1000), (5, 15, 25)),
     )
+    register_task("SlottedAlohaCounts-v0", SettingTask(), scenario=DriftingNetworks(), feedback="counts", grid=wide)
     # Without a floor, one node that keeps the channel would be a perfect policy.
     register_task(NODE_TASK, NodeTask(least_fairness=0.8))

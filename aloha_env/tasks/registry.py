@@ -46,7 +46,7 @@ def register_task(
     if task_id in ALL_TASKS or task_id in gymnasium.registry:
         raise ValueError(f"the id {task_id!r} is taken: choose another name, or another version after -v")
     if isinstance(base, Task):
-        task, origin = base.with_options(options), Origin()
+        task, origin = base.with_options(options), Origin(options=plain_options(options))
     else:
         task = find_task(_imported(base), "base").with_options(options)
         origin = Origin(task.lineage, {**task.origin.options, **plain_options(options)}, _calling_module())

@@ -143,6 +143,11 @@ class Task(ABC):
         """The options that a policy may bring along, since they change only what it sees or how it acts."""
         return list(self.view.policy_options)
 
+    def with_threads(self, count: int) -> Self:
+        """The task on `count` threads, unless its user chose a number or its kind has none. Results do not change."""
+        settable = "num_threads" in self.options().keys() - self.chosen_options
+        return dataclasses.replace(self, num_threads=count) if settable else self  # type: ignore[call-arg]
+
     def pinned(self, pins: Pins | None) -> Self:
         """The task for an episode that was reset with these options."""
         if pins is not None and not isinstance(pins, Mapping):

@@ -40,6 +40,10 @@ class View(ABC):
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         """Which rows of observations [row, column] open an agent's episode."""
 
+    def last_action(self, observations: np.ndarray) -> np.ndarray | None:
+        """The continuous action in force, if observations show it."""
+        return None
+
     def could_show(self, observations: np.ndarray, like: np.ndarray | None = None) -> bool:
         """Whether rows could be the task's own observations, of which `like` has some."""
         space = self.observation_space
@@ -85,6 +89,9 @@ class PublicView(View):
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         return ~self.observations.decode(observations).started
+
+    def last_action(self, observations: np.ndarray) -> np.ndarray:
+        return observations[:, self.observations.action_columns]
 
     def could_show(self, observations: np.ndarray, like: np.ndarray | None = None) -> bool:
         def counts_slots(rows: np.ndarray) -> bool:

@@ -20,12 +20,12 @@ from aloha_env.tasks import MAIN_TASK, NODE_TASK
 from aloha_env.tasks.scenarios import NetworkRanges, RandomNetworks, TwoGroups
 from aloha_env.tasks.setting import SettingTask
 
-PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC = (
-    f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic")
+PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS = (
+    f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic", "Counts")
 )
 # The kind of a baseline that reads n from the task as it is played.
 TOLD_N = "told n"
-SETTING_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC)
+SETTING_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS)
 
 
 def _saturated(task: SettingTask) -> bool:
@@ -94,7 +94,7 @@ def _register_setting_oracles() -> None:
         "oracle-memoryless", partial(oracles.Oracle, choose=oracles.memoryless_setting), SETTING_TASKS, suits=_saturated
     )
     searched = partial(oracles.Oracle, choose=backoff_search.searched_setting)
-    oracle("oracle-backoff", searched, (MAIN_TASK, PAPER, DRIFT), suits=_searchable)
+    oracle("oracle-backoff", searched, (MAIN_TASK, PAPER, DRIFT, COUNTS), suits=_searchable)
     oracle("oracle-backlog", backlog.BacklogOracle, SETTING_TASKS, **_for_queues("oracle-backlog"))
     oracle("oracle-static", oracles.searched_oracle, TRAFFIC, settings=oracles.SearchedSettings())
     # Fair has one network, so the search for the best fixed setting knew the truth.
@@ -126,7 +126,7 @@ def _register_setting_rivals() -> None:
         register_baseline(
             "bayes-counts",
             counts_filter.CountsFilter,
-            (MAIN_TASK, DRIFT),
+            (MAIN_TASK, DRIFT, COUNTS),
             settings=counts_filter.CountsFilterSettings(),
             suits=partial(_theorems_with, counts_only=counts_only),
             adapt=counts_filter.with_task_model,

@@ -9,7 +9,15 @@ Content = dict[str, Any]
 def _plan_to_2(plan: Content) -> Content:
     """Version 1 had the eight built-in tasks only, and told the features and the training reward from the id."""
     features, shaping = ("node", "age") if plan["task"] == "SlottedAlohaNodes-v0" else ("setting", "relative")
-    return plan | {"definition": None, "recipe": plan["recipe"] | {"features": features, "shaping": shaping}}
+    added = {
+        "features": features,
+        "shaping": shaping,
+        "recurrent": 0,
+        "window": 1,
+        "truth_weight": 0.0,
+        "episode_packets": 0,
+    }
+    return plan | {"definition": None, "recipe": plan["recipe"] | added}
 
 
 def _policy_to_2(header: Content) -> Content:

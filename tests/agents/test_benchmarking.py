@@ -50,6 +50,7 @@ def test_the_protocol_is_frozen():
         "Groups": (50, 6.421),
         "SIC": (38, 2.841),
         "Traffic": (313, 11.421),
+        "Counts": (38, 2.841),
     }
 
 

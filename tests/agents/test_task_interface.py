@@ -92,8 +92,15 @@ def right_once(env):
 def test_a_new_kind_of_task_trains_and_is_scored(registries, tmp_path):
     register_task("Echo-v0", EchoTask(max_episode_steps=12))
     register_baseline("right-once", right_once, "Echo-v0")
-    plain = {"features": "raw", "shaping": "none", "steps": 8000, "num_envs": 8, "batch_size": 100, "episode_steps": 0}
-    aloha_agents.register_recipe("ppo", "Echo-v0", base=recipes_of(ALL_TASKS[MAIN_TASK])["ppo"], **plain)
+    plain = {
+        "features": "general",
+        "shaping": "none",
+        "steps": 8000,
+        "num_envs": 8,
+        "batch_size": 100,
+        "episode_steps": 0,
+    }
+    aloha_agents.register_recipe("ppo", "Echo-v0", default=True, base=recipes_of(ALL_TASKS[MAIN_TASK])["ppo"], **plain)
     run = aloha_agents.train("Echo-v0", tmp_path / "run", episodes=50)
     learned, once = json.loads((run / "results.json").read_text())["rows"]
     # There are three stays, and an episode of L steps has 2 L - 2 turns.

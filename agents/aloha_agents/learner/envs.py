@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from aloha_agents.learner.recipes import Recipe
-from aloha_agents.learner.shaping import SHAPINGS
+from aloha_agents.learner.shaping import SHAPINGS, truths
 from aloha_agents.policies.features import Features, make_features
 from aloha_baselines.controller import restart_rows
 from aloha_env.sb3 import FrozenVecEnv
@@ -16,12 +16,14 @@ from aloha_env.tasks import Task
 from aloha_env.vector import AlohaVectorEnv
 
 _FREE_OVERSHOOT = 0.3
+# Busy episodes are cut together, this often, since a reset has a cost of its own.
+_CUT_EVERY, _MOST_CUT_PROB = 10, 0.7
 
 
 def training_env(task: Task, recipe: Recipe) -> VecEnv:
     if recipe.episode_steps:
         task = task.with_options({"max_episode_steps": recipe.episode_steps})
-    rows = AgentRows(task, recipe.num_envs, recipe.shaping)
+    rows = AgentRows(task, recipe)
     return FeatureWrapper(rows, make_features(task.view, recipe), recipe.overshoot_cost)
 
 
@@ -69,16 +71,30 @@ class AgentRows(FrozenVecEnv):
 
     render_mode = None
 
-    def __init__(self, task: Task, count: int, shaping: str) -> None:
+    def __init__(self, task: Task, recipe: Recipe) -> None:
+        count, self._episode_packets, self._steps = recipe.num_envs, recipe.episode_packets, 0
         self._envs = AlohaVectorEnv(count, task, autoreset_mode=AutoresetMode.DISABLED)
-        self._view, self._shaping, self._shape = task.view, SHAPINGS[shaping], (count, *task.agent_shape)
+        self._view, self._shaping, self._shape = task.view, SHAPINGS[recipe.shaping], (count, *task.agent_shape)
         super().__init__(int(np.prod(self._shape)), self._view.observation_space, self._view.action_space)
 
     def reset(self) -> np.ndarray:
         self._observations, info = self._envs.reset(seed=self._seeds[: self._shape[0]])
-        self._present = info.get("present", np.ones(self._shape, bool))
+        self._present, self._truths = info.get("present", np.ones(self._shape, bool)), truths(info)
         self._reset_seeds()
         return self._observations.reshape(self.num_envs, -1)
+
+    def _too_busy(self, info: dict[str, np.ndarray]) -> np.ndarray | bool:
+        """Steps with many packets cost the most and have the least noise, so fewer of them are needed."""
+        self._steps += 1
+        if not self._episode_packets or self._steps % _CUT_EVERY:
+            return False
+        packets = info["throughput"] * self._envs.task.step_slots * _CUT_EVERY
+        return self._envs.np_random.random(len(packets)) < np.minimum(packets / self._episode_packets, _MOST_CUT_PROB)
+
+    @property
+    def truths(self) -> np.ndarray:
+        """[row, truth] behind the last observations."""
+        return np.repeat(self._truths, self.num_envs // len(self._truths), axis=0).astype(np.float32)
 
     def step_wait(self) -> VecEnvStepReturn:
         before, acted = self._observations, self._present
@@ -87,7 +103,7 @@ class AgentRows(FrozenVecEnv):
         )
         rewards = self._shaping(self._view, before, after, rewards, info) * acted
         self._observations, self._present = after, info.get("present", acted).copy()
-        ended = terminated | truncated
+        ended, self._truths = terminated | truncated | self._too_busy(info), truths(info)
         for_rows = np.s_[(...,) + (None,) * (len(self._shape) - 1)]
         rows_ended = (ended[for_rows] | ~acted | ~self._present).ravel()
         # The learner goes on valuing a future only where it was cut short.
@@ -98,5 +114,5 @@ class AgentRows(FrozenVecEnv):
             infos[row] = {"terminal_observation": last[row], "TimeLimit.truncated": bool(cut_short[row])}
         if ended.any():
             self._observations, info = self._envs.reset(options={"reset_mask": ended})
-            self._present[ended] = info.get("present", acted)[ended]
+            self._present[ended], self._truths[ended] = info.get("present", acted)[ended], truths(info)[ended]
         return self._observations.reshape(self.num_envs, -1), rewards.ravel().astype(np.float32), rows_ended, infos

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3 import PPO, SAC
+from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from aloha_agents.learner import _falling
+from aloha_agents.learner.fast_ppo import Encoder, FastPPO, MemoryPolicy
 from aloha_agents.learner.recipes import Recipe
 
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+_FUSED_ADAM = {"eps": 1e-5, "fused": True}
 
 
 class Learner(ABC):
@@ -28,22 +30,27 @@ class Learner(ABC):
     def build(recipe: Recipe, **common: Any) -> Any:
         """The model, given the arguments that every algorithm takes."""
 
+    @staticmethod
     @abstractmethod
-    def actor_tensors(self) -> dict[str, torch.Tensor]:
+    def actor_tensors(policy: Any, recipe: Recipe) -> dict[str, torch.Tensor]:
         """The parameters that `TrainedPolicy` needs, under its names for them."""
 
     @abstractmethod
     def optimizers(self) -> dict[str, torch.optim.Optimizer]: ...
 
-    @abstractmethod
     def learn(self, steps: int, callback: BaseCallback) -> None:
-        """Take `steps` more steps, with schedules that go on from the model's own count."""
+        """Take `steps` more steps, with schedules that go on from the model's own count. The callback logs."""
+        if self.model.num_timesteps and hasattr(self.model, "learning_starts"):
+            # A checkpoint has no replay buffer. The policy refills it, where a fresh start would act at random.
+            self.model.learning_starts = 0
+        self.model.learn(steps, callback, log_interval=10**9, reset_num_timesteps=False)
 
     def before_rollout(self) -> None:  # noqa: B027 (optional)
         """Move any schedule that the model does not keep itself."""
 
     def actor_arrays(self) -> dict[str, np.ndarray]:
-        return {name: tensor.detach().numpy().copy() for name, tensor in self.actor_tensors().items()}
+        tensors = self.actor_tensors(self.model.policy, self.recipe)
+        return {name: tensor.detach().numpy().copy() for name, tensor in tensors.items()}
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All networks and optimiser moments."""
@@ -73,9 +80,20 @@ def _layers(modules: Iterable[torch.nn.Module]) -> dict[str, torch.Tensor]:
 
 class PpoLearner(Learner):
     @staticmethod
-    def build(recipe: Recipe, **common: Any) -> PPO:
-        common["policy_kwargs"]["log_std_init"] = float(np.log(recipe.initial_noise))
-        return PPO(
+    def build(recipe: Recipe, **common: Any) -> FastPPO:
+        network = common["policy_kwargs"]
+        network |= {"log_std_init": float(np.log(recipe.initial_noise)), "optimizer_kwargs": _FUSED_ADAM}
+        if recipe.recurrent:
+            common["policy"] = MemoryPolicy if common["policy"] == "MlpPolicy" else common["policy"]
+            network |= {
+                "features_extractor_class": Encoder,
+                "features_extractor_kwargs": {"hidden": network["net_arch"], "activation": network["activation_fn"]},
+                "net_arch": [recipe.recurrent],
+                "lstm_hidden_size": recipe.recurrent,
+                "shared_lstm": True,
+                "enable_critic_lstm": False,
+            }
+        model = FastPPO(
             n_steps=recipe.rollout_steps,
             batch_size=min(recipe.batch_size, common["env"].num_envs * recipe.rollout_steps),
             n_epochs=recipe.epochs,
@@ -83,17 +101,20 @@ class PpoLearner(Learner):
             ent_coef=recipe.entropy,
             **common,
         )
+        model.truth_weight = recipe.truth_weight
+        return model
 
-    def actor_tensors(self) -> dict[str, torch.Tensor]:
-        policy = self.model.policy
-        noise = {"noise_bias": policy.log_std} if hasattr(policy, "log_std") else {}
-        return noise | _layers([*policy.mlp_extractor.policy_net, policy.action_net])
+    @staticmethod
+    def actor_tensors(policy: Any, recipe: Recipe) -> dict[str, torch.Tensor]:
+        tensors = {"noise_bias": policy.log_std} if hasattr(policy, "log_std") else {}
+        layers = [*policy.mlp_extractor.policy_net, policy.action_net]
+        if recipe.recurrent:
+            tensors |= {f"memory_{name.removesuffix('_l0')}": one for name, one in policy.lstm_actor.named_parameters()}
+            layers = [*policy.features_extractor.layers, *layers]
+        return tensors | _layers(layers)
 
     def optimizers(self) -> dict[str, torch.optim.Optimizer]:
         return {"policy": self.model.policy.optimizer}
-
-    def learn(self, steps: int, callback: BaseCallback) -> None:
-        self.model.learn(steps, callback, reset_num_timesteps=False)
 
     def before_rollout(self) -> None:
         """Cap exploration on a geometric schedule. Left alone, it falls too slowly for the last percent."""
@@ -116,22 +137,42 @@ class SacLearner(Learner):
             **common,
         )
 
-    def actor_tensors(self) -> dict[str, torch.Tensor]:
-        actor = self.model.policy.actor
+    @staticmethod
+    def actor_tensors(policy: Any, recipe: Recipe) -> dict[str, torch.Tensor]:
+        actor = policy.actor
         noise = {"noise_weight": actor.log_std.weight, "noise_bias": actor.log_std.bias}
         return noise | _layers([*actor.latent_pi, actor.mu])
 
     def optimizers(self) -> dict[str, torch.optim.Optimizer]:
         return {"actor": self.model.actor.optimizer, "critic": self.model.critic.optimizer}
 
-    def learn(self, steps: int, callback: BaseCallback) -> None:
-        if self.model.num_timesteps:
-            # A checkpoint has no replay buffer. The policy refills it, where a fresh start would act at random.
-            self.model.learning_starts = 0
-        self.model.learn(steps, callback, log_interval=10**9, reset_num_timesteps=False)
+
+class DqnLearner(Learner):
+    """Its chance of a random action falls from 1 to `final_noise` in the first third of the run."""
+
+    @staticmethod
+    def build(recipe: Recipe, **common: Any) -> DQN:
+        return DQN(
+            buffer_size=recipe.replay_size,
+            learning_starts=min(2000, recipe.steps // 10),
+            batch_size=recipe.batch_size,
+            train_freq=recipe.rollout_steps,
+            gradient_steps=recipe.epochs,
+            target_update_interval=100 * recipe.rollout_steps * common["env"].num_envs,
+            exploration_fraction=1 / 3,
+            exploration_final_eps=min(recipe.final_noise, 1),
+            **common,
+        )
+
+    @staticmethod
+    def actor_tensors(policy: Any, recipe: Recipe) -> dict[str, torch.Tensor]:
+        return _layers(policy.q_net.q_net)
+
+    def optimizers(self) -> dict[str, torch.optim.Optimizer]:
+        return {"policy": self.model.policy.optimizer}
 
 
-LEARNERS: dict[str, type[Learner]] = {"ppo": PpoLearner, "sac": SacLearner}
+LEARNERS: dict[str, type[Learner]] = {"ppo": PpoLearner, "sac": SacLearner, "dqn": DqnLearner}
 
 
 def make_learner(recipe: Recipe, venv: VecEnv, seed: int, policy: Any = "MlpPolicy", **policy_options: Any) -> Learner:

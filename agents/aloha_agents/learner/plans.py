@@ -85,6 +85,8 @@ def _checked_plan(task: Task, recipe_name: str, seed: int, recipe: Recipe) -> Pl
         actions = "discrete" if isinstance(features.output_space(), Discrete) else "continuous"
         raise ValueError(
             f"{task.task_id} has {actions} actions: it needs {' or '.join(suited)}, got {recipe.algorithm}"
+            + ". For discrete ones, give discrete_actions"
+            * ("discrete_actions" in task.options() and actions == "continuous")
         )
     check_shaping(task.view, recipe.shaping)
     task.engine(recipe.num_envs)

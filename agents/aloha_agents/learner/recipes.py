@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from gymnasium.spaces import Box, Discrete
 
 from aloha_env import checks
-from aloha_env.tasks import Task, make_task
+from aloha_env.tasks import ALL_TASKS, Task, make_task
 
 
 class Algorithm(NamedTuple):
@@ -24,24 +24,31 @@ class Algorithm(NamedTuple):
 ALGORITHMS = {
     "ppo": Algorithm((Box, Discrete), replays=False, ignores=("replay_size",)),
     "sac": Algorithm((Box,), replays=True, ignores=("gae_lambda", "initial_noise", "final_noise")),
+    "dqn": Algorithm((Discrete,), replays=True, ignores=("gae_lambda", "initial_noise", "entropy")),
 }
-FEATURES = ("setting", "node", "raw")
+# The recipe of a user's own task, unless it registers another as its default.
+GENERAL = "general"
+FEATURES = ("general", "setting", "node")
 SHAPINGS = ("relative", "age", "none")
 
 _WHOLE = {
     "steps": (1, 10**12),
     "num_envs": (1, checks.MAX_ENVS),
     "episode_steps": (0, 10**9),
+    "episode_packets": (0, 10**15),
     "rollout_steps": (1, 10**5),
     "batch_size": (2, 10**7),
     "epochs": (1, 1000),
     "replay_size": (1000, 10**7),
+    "recurrent": (0, 2048),
+    "window": (1, 1000),
 }
 _REAL = {
     "learning_rate": (1e-9, 1.0),
     "gamma": (0.0, 1.0),
     "gae_lambda": (0.0, 1.0),
     "entropy": (0.0, 10.0),
+    "truth_weight": (0.0, 1000.0),
     "overshoot_cost": (0.0, 10.0),
     "initial_noise": (1e-3, 100.0),
     "final_noise": (1e-3, 100.0),
@@ -57,6 +64,7 @@ class Recipe:
     steps: int
     num_envs: int
     episode_steps: int
+    episode_packets: int
     rollout_steps: int
     batch_size: int
     epochs: int
@@ -72,6 +80,9 @@ class Recipe:
     activation: str
     features: str
     shaping: str
+    recurrent: int
+    window: int
+    truth_weight: float
     memory: tuple[float, ...]
     relative: bool
     opening: tuple[float, ...]
@@ -92,6 +103,8 @@ class Recipe:
             memory=_short_list("memory", self.memory, 0, 1),
             opening=_short_list("opening", self.opening, *checks.THRESHOLD_RANGE),
         )
+        if self.recurrent and (self.algorithm != "ppo" or not self.hidden):
+            raise ValueError(f"recurrent={self.recurrent} needs algorithm='ppo' and a hidden layer; else use a window")
         if len(self.opening) != 2 or self.opening[1] > 1:
             raise ValueError(f"opening must be a threshold and a probability, got {checks.show(self.opening)}")
 
@@ -143,7 +156,9 @@ def recipes_of(task: Task) -> dict[str, Recipe]:
 
 
 def default_recipe(task: Task) -> str:
-    return next((_DEFAULTS[task_id] for task_id in task.lineage if task_id in _DEFAULTS), "ppo")
+    # A built-in task's default suits that task only, so a user's task does not inherit it.
+    own = [task_id for task_id in task.lineage if task_id == task.task_id or ALL_TASKS[task_id].origin.module]
+    return next((_DEFAULTS[task_id] for task_id in own if task_id in _DEFAULTS), GENERAL)
 
 
 def find_recipe(task: Task, name: str) -> Recipe:

@@ -1,4 +1,4 @@
-"""Rewards for training only. A policy never sees them, and scores always use the task's own reward."""
+"""Rewards and truths for training only. A policy never sees them, and scores always use the task's own reward."""
 
 from collections.abc import Callable, Mapping
 
@@ -44,3 +44,17 @@ SHAPINGS: dict[str, Callable[..., np.ndarray]] = {"relative": _relative, "age": 
 def check_shaping(view: View, name: str) -> None:
     suited = [other for other in SHAPINGS if other != "age" or "age" in getattr(view, "columns", ())]
     checks.choice(f"shaping for {view.task_id}", name, suited)
+
+
+# What a network with memory learns to guess in training, each on a scale of about 1.
+TRUTHS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "num_nodes": lambda count: np.log(np.maximum(count, 1) / 60),
+    "snr_db": lambda level: (level - 10) / 10,
+    "backlog": lambda packets: np.log1p(packets / 10) / 2,
+}
+
+
+def truths(info: Info) -> np.ndarray:
+    """[env, truth], with 0 for those that the task's info lacks."""
+    absent = np.zeros(len(info["optimal_sum_rate"]))
+    return np.column_stack([scaled(info[key]) if key in info else absent for key, scaled in TRUTHS.items()])

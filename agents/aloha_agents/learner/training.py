@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from tqdm import tqdm
 
 from aloha_agents.evaluation import evaluate_beside
@@ -18,9 +19,11 @@ from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.isolation import isolated
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.rollouts import compile_for
-from aloha_baselines.evaluation.workers import run_calls
+from aloha_baselines.evaluation.workers import local_processes, run_calls
 from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
+
+_ENVS_FOR_A_THREAD, _MOST_THREADS = 32, 8
 
 
 def train(
@@ -40,7 +43,7 @@ def train(
     Args:
         task: an id or "module:Id"; SlottedAloha-v0 by default.
         out: runs/TASK by default, with a number added if that exists.
-        recipe: "ppo", "ppo-memory", "sac" or a registered one. Each task has its default.
+        recipe: "general", "ppo", "ppo-memory", "sac", "dqn" or a registered one. Each task has its default.
         seed: 0 by default.
         resume: continue the run in `out` from its last checkpoint, with its own settings.
         overwrite: replace the run in `out`.
@@ -53,8 +56,14 @@ def train(
     if resume and not folder.exists() and (task, recipe, seed, options) == (None, None, None, {}):
         raise FileNotFoundError(f"there is no run to resume in {folder}; to start one, leave out --resume")
     plan = _plan_for(folder, task, recipe, seed, resume, overwrite, episodes, options)
-    _execute(plan, folder, resume, overwrite, _judging(plan, episodes), progress)
+    _execute(_sharing_cores(plan, 1), folder, resume, overwrite, _judging(plan, episodes), progress)
     return folder
+
+
+def _sharing_cores(plan: Plan, runs_at_once: int) -> Plan:
+    """The plan with its share of the cores for the simulator. A thread needs some environments to pay for itself."""
+    threads = min(local_processes(None) // runs_at_once, plan.recipe.num_envs // _ENVS_FOR_A_THREAD)
+    return dataclasses.replace(plan, task=plan.task.with_threads(int(np.clip(threads, 1, _MOST_THREADS))))
 
 
 class _Judging(NamedTuple):
@@ -182,11 +191,12 @@ def train_seeds(
                 runs.clear(folder)
             runs.ensure_config(folder, plan)
     pending = [folder for folder in plans if not (folder / runs.RESULTS).exists()]
+    side_by_side = min(len(pending), local_processes(jobs))
     calls: list[tuple[Any, ...]] = []
     for folder in pending:
         checkpoint, judging = folder / runs.CHECKPOINT, _judging(plans[folder], episodes)
         if scheduler is None:
-            calls.append((plans[folder], folder.absolute(), True, False, judging, False))
+            calls.append((_sharing_cores(plans[folder], side_by_side), folder.absolute(), True, False, judging, False))
         else:
             calls.append((plans[folder], judging, storage.read_limited(checkpoint) if checkpoint.exists() else None))
     if pending and scheduler is None:

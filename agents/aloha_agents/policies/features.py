@@ -1,9 +1,10 @@
 """What an agent's network sees, and how its output becomes an action. Training and `predict` share this.
 
-Features are rescaled observations and their running averages. They estimate neither n nor the SNR, and
-use no result of the theory.
+The general features suit any task. The others are made by hand for one kind of task, and hold much of its solution:
+with power feedback they nearly spell out the SNR, n and the distance from Theorem 2's load.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +19,9 @@ _FEATURE_LIMIT = 100.0
 _MILD_RATIO = 0.5**0.5
 _SETTING_UNIT = 3.0
 _AGE_STEPS = 32
+# A unit of the general output moves an action by this share of its range, and an output reaches across all of it.
+_GENERAL_STEP, _GENERAL_REACH = 1 / 12, 12.0
+_LEAST_SHARE = 0.003
 
 
 def _update_traces(traces: np.ndarray, decays: np.ndarray, values: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -26,15 +30,13 @@ def _update_traces(traces: np.ndarray, decays: np.ndarray, values: np.ndarray, c
     return traces + weight[..., None] * (values[:, None] - traces)
 
 
-class Features:
-    """The observation as it is, and outputs that are the actions. Subclasses add what helps on a kind of task."""
-
+class Features(ABC):
+    size: int
     # The kinds of view that it can read; any if empty.
     reads: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, view: Any, recipe: Recipe) -> None:
-        self.view = view
-        self.size = self.observation_size = view.observation_space.shape[0]
+        self.view, self.observation_size = view, view.observation_space.shape[0]
 
     def space(self) -> Box:
         return Box(-_FEATURE_LIMIT, _FEATURE_LIMIT, (self.size,), np.float32)
@@ -42,12 +44,12 @@ class Features:
     def output_space(self) -> Space:
         return self.view.action_space
 
-    def initial_state(self, rows: int) -> State:
-        return ()
+    @abstractmethod
+    def initial_state(self, rows: int) -> State: ...
 
+    @abstractmethod
     def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
         """Features [row, size] and the state after these observations."""
-        return observations.astype(np.float32), state
 
     def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
         """The environment's actions, given the state that `observe` returned."""
@@ -56,6 +58,58 @@ class Features:
     def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
         """How far outputs [row, output] point outside the range of actions, in units of output."""
         return np.zeros((len(outputs), 1))
+
+
+class GeneralFeatures(Features):
+    """The last `window` observations, with the log-odds of the columns that lie in [0, 1].
+
+    With continuous actions, an output is a step from the last action if the recipe is `relative`, and else from the
+    middle of the Box.
+    """
+
+    def __init__(self, view: View, recipe: Recipe) -> None:
+        super().__init__(view, recipe)
+        space, self._actions = view.observation_space, view.action_space
+        self._shares = np.flatnonzero((space.low == 0) & (space.high == 1))
+        self._window, self._relative = recipe.window, recipe.relative
+        self._width = self.observation_size + len(self._shares) + 1
+        self.size = self._window * self._width
+
+    def output_space(self) -> Space:
+        if not isinstance(self._actions, Box):
+            return self._actions
+        return Box(-_GENERAL_REACH, _GENERAL_REACH, self._actions.shape, np.float32)
+
+    def initial_state(self, rows: int) -> State:
+        return (np.zeros((rows, self.size - self._width), np.float32),) if self._window > 1 else ()
+
+    def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
+        shares, first = observations[:, self._shares], self.view.is_first(observations)[:, None]
+        log_odds = np.log((shares + _LEAST_SHARE) / (1 - shares + _LEAST_SHARE))
+        newest = np.hstack([3 * observations, log_odds / 2]) * ~first
+        seen = np.concatenate(
+            [np.clip(newest, -_FEATURE_LIMIT, _FEATURE_LIMIT), 2 * first, *state], 1, dtype=np.float32
+        )
+        return seen, state and (seen[:, : -self._width],)
+
+    def _wanted(self, outputs: np.ndarray, observations: np.ndarray) -> State:
+        """Actions that may lie outside the Box, and how far a unit of output moves each."""
+        low, high = self._actions.low, self._actions.high  # type: ignore[attr-defined]
+        last = self.view.last_action(observations) if self._relative else None
+        unit = _GENERAL_STEP * (high - low)
+        return ((low + high) / 2 if last is None else last) + unit * outputs, unit, low, high
+
+    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        if not isinstance(self._actions, Box):
+            return outputs
+        wanted, _, low, high = self._wanted(outputs, observations)
+        return np.clip(wanted, low, high).astype(np.float32)
+
+    def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        if not isinstance(self._actions, Box):
+            return super().overshoot(outputs, observations, state)
+        wanted, unit, low, high = self._wanted(outputs, observations)
+        return np.abs(wanted - np.clip(wanted, low, high)) / unit
 
 
 class SettingFeatures(Features):
@@ -176,7 +230,7 @@ class NodeFeatures(Features):
         return np.concatenate(parts, axis=1, dtype=np.float32), state
 
 
-_BY_NAME: dict[str, type[Features]] = {"setting": SettingFeatures, "node": NodeFeatures, "raw": Features}
+_BY_NAME: dict[str, type[Features]] = {"general": GeneralFeatures, "setting": SettingFeatures, "node": NodeFeatures}
 
 
 def make_features(view: View, recipe: Recipe) -> Features:

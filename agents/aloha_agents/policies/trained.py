@@ -9,7 +9,8 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from aloha_agents.learner.recipes import Recipe
-from aloha_agents.policies.features import Features, make_features
+from aloha_agents.policies.features import make_features
+from aloha_agents.policies.network import NumpyNetwork
 from aloha_baselines import storage
 from aloha_baselines.controller import Controller, State
 from aloha_baselines.evaluation.digests import package_digest
@@ -20,28 +21,7 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
 
-class FeatureController(Controller):
-    """Observation -> features -> a network's outputs -> action."""
-
-    def __init__(self, features: Features) -> None:
-        super().__init__(features.observation_size)
-        self.features = features
-
-    def outputs(self, seen: np.ndarray, deterministic: bool) -> np.ndarray:
-        raise NotImplementedError
-
-    def initial_state(self, rows: int) -> State:
-        return self.features.initial_state(rows)
-
-    def is_first(self, observations: np.ndarray) -> np.ndarray:
-        return self.features.view.is_first(observations)
-
-    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
-        seen, state = self.features.observe(observations, state)
-        return self.features.action(self.outputs(seen, deterministic), observations, state), state
-
-
-class TrainedPolicy(FeatureController):
+class TrainedPolicy(Controller):
     """Drives a plain environment through `predict`. Its history travels in the `state` that this returns.
 
     A per-node policy always samples its action, also when `deterministic`: identical nodes that never
@@ -52,42 +32,48 @@ class TrainedPolicy(FeatureController):
     """
 
     def __init__(self, view: View, about: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-        recipe = Recipe(**about["recipe"])
+        self._recipe = Recipe(**about["recipe"])
         self.view, self.about, self.arrays = view, dict(about), dict(arrays)
-        super().__init__(make_features(view, recipe))
-        self._squashed, self._rectified = "noise_weight" in arrays, recipe.activation == "relu"
+        self.features = make_features(view, self._recipe)
+        super().__init__(self.features.observation_size)
         space: Any = self.features.output_space()
         self._outputs, self._discrete = space, isinstance(space, Discrete)
-        depth = len(recipe.hidden) + 1
-        self._layers = [(arrays[f"weight_{layer}"], arrays[f"bias_{layer}"]) for layer in range(depth)]
-        last = space.n if self._discrete else len(space.low)
-        widths = [self.features.size, *recipe.hidden, last]
-        for (weight, bias), inputs, outputs in zip(self._layers, widths, widths[1:], strict=False):
-            if (weight.shape, bias.shape) != ((outputs, inputs), (outputs,)):
-                raise ValueError(f"a layer has shape {weight.shape}, where {(outputs, inputs)} is needed")
-        if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise ValueError("a weight is not a finite number")
+        self._network = NumpyNetwork(
+            self._recipe, arrays, self.features.size, space.n if self._discrete else len(space.low)
+        )
 
-    def outputs(self, seen: np.ndarray, deterministic: bool) -> np.ndarray:
-        hidden = seen
-        for weight, bias in self._layers[:-1]:
-            hidden = hidden @ weight.T + bias
-            hidden = np.maximum(hidden, 0) if self._rectified else np.tanh(hidden)
-        weight, bias = self._layers[-1]
-        outputs = hidden @ weight.T + bias
+    def initial_state(self, rows: int) -> State:
+        return *self._network.initial_memory(rows), *self.features.initial_state(rows)
+
+    def is_first(self, observations: np.ndarray) -> np.ndarray:
+        return self.view.is_first(observations)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        split = len(self._network.initial_memory(0))
+        seen, history = self.features.observe(observations, state[split:])
+        outputs, hidden, memory = self._network(seen, state[:split])
         if self._discrete:
-            return self._choice(outputs, deterministic and not self.view.samples_actions)
+            outputs = self._choice(outputs, deterministic and not self.view.samples_actions)
+        else:
+            outputs = self._point(outputs, hidden, deterministic)
+        return self.features.action(outputs, observations, history), (*memory, *history)
+
+    def _point(self, outputs: np.ndarray, hidden: np.ndarray, deterministic: bool) -> np.ndarray:
+        squashed = "noise_weight" in self.arrays
         if not deterministic:
             log_noise = self.arrays["noise_bias"]
-            if self._squashed:
+            if squashed:
                 log_noise = np.clip(hidden @ self.arrays["noise_weight"].T + log_noise, -20, 2)
             outputs = outputs + np.exp(log_noise) * self.rng.standard_normal(outputs.shape)
         low, high = self._outputs.low, self._outputs.high
-        return (high + low) / 2 + (high - low) / 2 * np.tanh(outputs) if self._squashed else np.clip(outputs, low, high)
+        return (high + low) / 2 + (high - low) / 2 * np.tanh(outputs) if squashed else np.clip(outputs, low, high)
 
     def _choice(self, logits: np.ndarray, likeliest: bool) -> np.ndarray:
         if likeliest:
             return logits.argmax(axis=1)
+        if self._recipe.algorithm == "dqn":  # Its outputs are values, and it explores as it last did in training.
+            exploring = self.rng.random(len(logits)) < self._recipe.final_noise
+            return np.where(exploring, self.rng.integers(logits.shape[1], size=len(logits)), logits.argmax(axis=1))
         if logits.shape[1] == 2:  # The difference of two Gumbel draws is one logistic draw.
             return (logits[:, 1] - logits[:, 0] > self.rng.logistic(size=len(logits))).astype(np.int64)
         return (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=1)

@@ -17,11 +17,14 @@ def _numbered(index: int, function: Callable[..., Result], arguments: Sequence[A
     return index, function(*arguments)
 
 
+def local_processes(jobs: int | None) -> int:
+    return joblib.cpu_count() if jobs is None else checks.whole_number("jobs", jobs, 1, 4096)
+
+
 @contextlib.contextmanager
 def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[None]:
     if scheduler is None:
-        wanted = joblib.cpu_count() if jobs is None else checks.whole_number("jobs", jobs, 1, 4096)
-        with joblib.parallel_config("loky", n_jobs=min(wanted, count), inner_max_num_threads=1):
+        with joblib.parallel_config("loky", n_jobs=min(local_processes(jobs), count), inner_max_num_threads=1):
             yield
         return
     if jobs is not None:

@@ -14,12 +14,12 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, TASK_IDS, assert_equal_trees, drive, python
+from helpers import ROOT, assert_equal_trees, drive, python
+from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import aloha_agents
-from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.learner import loop, models, plans, runs
 from aloha_agents.learner.envs import training_env
 from aloha_agents.policies.trained import TrainedPolicy
@@ -58,20 +58,29 @@ def test_a_fresh_process_loads_and_evaluates_the_same_policy(small_run):
     assert again["rows"] == json.loads((small_run / runs.RESULTS).read_text())["rows"]
 
 
-@pytest.mark.parametrize(("recipe", "steps"), [("ppo", 40_000), ("ppo-memory", 40_000), ("sac", 16_000)])
-def test_each_algorithm_learns(tmp_path, recipe, steps):
+@pytest.mark.parametrize(
+    ("recipe", "changes"),
+    [
+        ("ppo", {"steps": 40_000}),
+        ("ppo-memory", {"steps": 40_000}),
+        ("general", {"steps": 40_000, "recurrent": 16, "hidden": [16], "batch_size": 200, "rollout_steps": 25}),
+        ("sac", {"steps": 10_000}),
+        ("dqn", {"steps": 16_000, "discrete_actions": "grid", "grid_levels": (9, 9), "hidden": [32], "seed": 1}),
+    ],
+)
+def test_each_algorithm_learns(tmp_path, recipe, changes):
     options = {"num_nodes": 150, "snr_db": 25, "max_episode_steps": 20, "num_envs": 16, "episodes": 16}
-    aloha_agents.train(PAPER, tmp_path, recipe=recipe, steps=steps, **options)
+    aloha_agents.train(PAPER, tmp_path, recipe=recipe, **changes, **options)
     results = json.loads((tmp_path / runs.RESULTS).read_text())
     assert results["learning_curve"][0]["score"] < 0.5 < 0.85 < results["rows"][0]["score"]["value"]
 
 
-@pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac"])
+@pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac", "general"])
 def test_predict_acts_as_the_learner_does_in_training(recipe):
     plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6})
     venv, view = training_env(plan.task, plan.recipe), plan.task.view
     learner = models.make_learner(plan.recipe, venv, seed=0)
-    for tensor in learner.actor_tensors().values():
+    for tensor in learner.actor_tensors(learner.model.policy, plan.recipe).values():
         tensor.data += 0.1 * torch.randn_like(tensor)
     policy, plain = (
         TrainedPolicy(view, plan.describe(), learner.actor_arrays()),
@@ -80,8 +89,10 @@ def test_predict_acts_as_the_learner_does_in_training(recipe):
     venv.seed(1)
     plain.seed(1)
     seen, observation, state = venv.reset(), plain.reset(), None
+    memory, ended = None, np.ones(1, bool)
     for _ in range(15):
-        seen = venv.step(learner.model.predict(seen, deterministic=True)[0])[0]
+        outputs, memory = learner.model.predict(seen, memory, ended, deterministic=True)
+        seen, _, ended, _ = venv.step(outputs)
         action, state = policy.predict(observation, state)
         observation = plain.step(action)[0]
         assert action == pytest.approx(venv.venv._actions, abs=1e-4)
@@ -268,7 +279,7 @@ def test_a_foreign_zip_needs_the_flag(command, refusal, tmp_path):
     assert command("evaluate", tmp_path / "theirs.zip", "--trust-pickle", "--episodes", 2)[0] == 0
 
 
-@pytest.mark.parametrize(("recipe", "algorithm"), [("ppo-memory", PPO), ("sac", SAC)])
+@pytest.mark.parametrize(("recipe", "algorithm"), [("ppo-memory", PPO), ("sac", SAC), ("general", RecurrentPPO)])
 def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_path, recipe, algorithm):
     run = aloha_agents.train(out=tmp_path / "run", recipe=recipe, batch_size=40, **TINY)
     assert command("export", run, tmp_path / "ours.zip")[0] == 0
@@ -280,37 +291,3 @@ def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_
         aloha_agents.load(tmp_path / "ours.zip", gymnasium.make(MAIN, threshold_range=(1e-3, 1e3)), trust_pickle=True)
     before = next(model.policy.parameters()).clone()
     assert not torch.equal(next(model.learn(1000).policy.parameters()), before)
-
-
-@pytest.mark.parametrize("task", TASK_IDS)
-def test_a_shipped_agent_is_small_and_names_the_command_that_made_it(task):
-    about = aloha_agents.load(task).about
-    assert (ROOT / "agents" / "aloha_agents" / "shipped" / f"{task}.npz").stat().st_size < 300_000
-    command, options = read_arguments(about["command"].split()[1:])
-    plan = plans.make_plan(options.pop("task"), options.pop("recipe"), options.pop("seed"), options)
-    assert (command, plan.task.task_id, about["resumed_at"]) == ("train", task, [])
-    assert plan.describe().items() <= about.items()
-
-
-@pytest.mark.parametrize(
-    ("task", "measure", "least", "fairness"),
-    [
-        (MAIN, "score", 1.0, 0),
-        (PAPER, "score", 0.995 * 1.01015, 0),
-        ("SlottedAlohaDrift-v0", "score", 0.97, 0),
-        ("SlottedAlohaFair-v0", "rate_ratio", 1.35, 0.5),
-        ("SlottedAlohaGroups-v0", "score", 0.98, 0),
-        ("SlottedAlohaSIC-v0", "score", 0.97, 0),
-        (NODES, "score", 1.053, 0.8),
-    ],
-)
-def test_shipped_agents_meet_their_targets(task, measure, least, fairness):
-    (row,) = aloha_agents.benchmark(task, ["shipped"], grid_episodes=0, jobs=1)["rows"]
-    assert (row["score"]["value"] if measure == "score" else row[measure]) >= least
-    assert row["fairness"] >= fairness
-    assert not (row["bound"] and row["bound"]["exceeded"])
-
-
-def test_the_shipped_traffic_agent_beats_the_best_fixed_setting():
-    results = aloha_agents.benchmark("SlottedAlohaTraffic-v0", ["shipped", "fixed"], grid_episodes=0, jobs=1)
-    assert results["rows"][0]["difference"]["low"] > 0

@@ -95,7 +95,7 @@ def test_the_searched_oracle_beats_the_memoryless_optimum_with_few_nodes():
 
 def test_the_searched_oracle_is_not_beaten_by_an_agent_at_20_nodes():
     rows = aloha_agents.benchmark(
-        "SlottedAloha-v0", ["oracle-backoff", "oracle-memoryless", "shipped"], num_nodes=20, snr_db=5, jobs=1
+        "SlottedAloha-v0", ["oracle-backoff", "oracle-memoryless", "SlottedAloha-v0"], num_nodes=20, snr_db=5, jobs=1
     )["rows"]
     searched, memoryless, agent = (row["score"] for row in rows)
     assert searched["low"] > memoryless["high"]

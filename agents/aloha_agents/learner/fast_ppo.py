@@ -1,0 +1,167 @@
+"""Stable-Baselines3's PPO with the same loss, and a collection loop and an update that work on whole arrays.
+
+The originals spend most of their time around the network: on distributions, on one call for each ended episode, and,
+with memory, on padding sequences.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, create_mlp
+
+from aloha_agents.learner.shaping import TRUTHS
+
+# An LSTM's (h, c), each [1, row, width]; empty for a network without one.
+Memory = tuple[torch.Tensor, ...]
+
+
+class Encoder(BaseFeaturesExtractor):
+    """The layers before an LSTM. Exported zips refer to this class by name."""
+
+    def __init__(self, observation_space: Box, hidden: list[int], activation: type[torch.nn.Module]) -> None:
+        super().__init__(observation_space, hidden[-1])
+        self.layers = torch.nn.Sequential(*create_mlp(observation_space.shape[0], 0, hidden, activation))
+
+    def forward(self, seen: torch.Tensor) -> torch.Tensor:
+        return self.layers(seen)
+
+
+class MemoryPolicy(RecurrentActorCriticPolicy):
+    """sb3-contrib's policy, with a head that guesses the hidden truth in training. Its guess is never acted on."""
+
+    def _build_mlp_extractor(self) -> None:
+        super()._build_mlp_extractor()
+        self.truth_net = torch.nn.Linear(self.lstm_output_dim, len(TRUTHS))
+
+
+class _Rollout(NamedTuple):
+    """Tensors [step, row, ...]."""
+
+    seen: torch.Tensor
+    starts: torch.Tensor
+    actions: torch.Tensor
+    log_probs: torch.Tensor
+    advantages: torch.Tensor
+    returns: torch.Tensor
+    truths: torch.Tensor
+
+
+class FastPPO(PPO):
+    truth_weight = 0.0
+    _memory: Memory = ()
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_memory", "_first_memory", "_rollout"]
+
+    def _outputs(self, seen: torch.Tensor, starts: torch.Tensor, memory: Memory) -> tuple[Any, Any, Any, Memory]:
+        """For [step, row, ...]: the actor's outputs, the values, what both read, and the memory afterwards."""
+        policy: Any = self.policy
+        if memory:
+            encoded, pieces = policy.features_extractor(seen), []
+            # One call for each stretch in which no episode starts.
+            cuts = [0, *(torch.nonzero(starts[1:].any(dim=1)).ravel() + 1).tolist(), len(seen)]
+            for first, last in itertools.pairwise(cuts):
+                kept = ~starts[first, :, None]
+                piece, memory = policy.lstm_actor(encoded[first:last], tuple(part * kept for part in memory))
+                pieces.append(piece)
+            seen = torch.cat(pieces)
+        for_actor, for_critic = policy.mlp_extractor(seen)
+        return policy.action_net(for_actor), policy.value_net(for_critic)[..., 0], seen, memory
+
+    def _sample(self, outputs: torch.Tensor) -> torch.Tensor:
+        if isinstance(self.action_space, Box):
+            return outputs + self.policy.log_std.exp() * torch.randn_like(outputs)
+        return (outputs - torch.empty_like(outputs).exponential_().log()).argmax(dim=-1)
+
+    def _log_probs(self, outputs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        """Up to a constant."""
+        if isinstance(self.action_space, Box):
+            log_noise = self.policy.log_std
+            return -((actions - outputs) * (-log_noise).exp()).square().sum(dim=-1) / 2 - log_noise.sum()
+        return outputs.log_softmax(dim=-1).gather(-1, actions[..., None])[..., 0]
+
+    def _entropy(self, outputs: torch.Tensor) -> torch.Tensor:
+        if isinstance(self.action_space, Box):
+            return self.policy.log_std.sum()
+        return -(outputs.softmax(dim=-1) * outputs.log_softmax(dim=-1)).sum(dim=-1).mean()
+
+    @torch.no_grad()
+    def collect_rollouts(self, env: Any, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int) -> bool:
+        callback.on_rollout_start()
+        if isinstance(self.policy, MemoryPolicy) and not self._memory:
+            self._memory = (torch.zeros(1, env.num_envs, self.policy.lstm_output_dim),) * 2
+        self._first_memory, steps, space = self._memory, [], self.action_space
+        seen, starts = torch.as_tensor(self._last_obs), torch.as_tensor(self._last_episode_starts)
+        for _ in range(n_rollout_steps):
+            outputs, values, _, self._memory = self._outputs(seen[None], starts[None], self._memory)
+            actions, truths = self._sample(outputs[0]), torch.from_numpy(env.unwrapped.truths)
+            played = np.clip(actions.numpy(), space.low, space.high) if isinstance(space, Box) else actions.numpy()
+            self._last_obs, rewards, ended, infos = env.step(played)
+            rewards = torch.as_tensor(rewards) + self.gamma * self._values_cut_short(ended, infos)
+            steps.append((seen, starts, actions, outputs[0], values[0], rewards, truths))
+            seen, starts, self._last_episode_starts = torch.as_tensor(self._last_obs), torch.as_tensor(ended), ended
+            self.num_timesteps += env.num_envs
+        next_value, goes_on = self._outputs(seen[None], starts[None], self._memory)[1][0], ~starts
+        seen, starts, actions, outputs, values, rewards, truths = map(torch.stack, zip(*steps, strict=True))
+        advantages, advantage = torch.empty_like(values), torch.zeros(())
+        for step in reversed(range(n_rollout_steps)):
+            future = self.gamma * goes_on * (next_value + self.gae_lambda * advantage)
+            advantage = advantages[step] = rewards[step] + future - values[step]
+            next_value, goes_on = values[step], ~starts[step]
+        log_probs = self._log_probs(outputs, actions)
+        self._rollout = _Rollout(seen, starts, actions, log_probs, advantages, advantages + values, truths)
+        callback.on_rollout_end()
+        return callback.on_step()
+
+    def _values_cut_short(self, ended: np.ndarray, infos: list[dict[str, Any]]) -> torch.Tensor:
+        """For each row, the value of what would have followed a time limit, and else 0."""
+        values = torch.zeros(len(ended))
+        if rows := [row for row in np.flatnonzero(ended).tolist() if infos[row]["TimeLimit.truncated"]]:
+            last = torch.as_tensor(np.array([infos[row]["terminal_observation"] for row in rows]))
+            memory = tuple(part[:, rows] for part in self._memory)
+            values[rows] = self._outputs(last[None], torch.zeros(1, len(rows), dtype=torch.bool), memory)[1][0]
+        return values
+
+    def train(self) -> None:
+        self._update_learning_rate(self.policy.optimizer)
+        rollout, clip = self._rollout, self.clip_range(self._current_progress_remaining)  # type: ignore[operator]
+        if not self._memory:  # Without memory, every step is a sequence of its own.
+            rollout = _Rollout(*(part.flatten(0, 1)[None] for part in rollout))
+        length, rows = rollout.starts.shape
+        for _ in range(self.n_epochs):
+            for chosen in torch.randperm(rows).tensor_split(math.ceil(rows / max(self.batch_size // length, 1))):
+                batch = _Rollout(*(part.index_select(1, chosen) for part in rollout))
+                losses = self._losses(batch, tuple(part[:, chosen] for part in self._first_memory), clip)
+                self.policy.optimizer.zero_grad()
+                sum(losses.values()).backward()  # type: ignore[union-attr]
+                torch.nn.utils.clip_grad_norm_(self.policy.parameters(), self.max_grad_norm, foreach=True)
+                self.policy.optimizer.step()
+        self._n_updates += self.n_epochs
+        for name, loss in losses.items():
+            self.logger.record(f"train/{name}_loss", loss.item())
+
+    def _losses(self, batch: _Rollout, memory: Memory, clip: float) -> dict[str, torch.Tensor]:
+        outputs, values, summary, _ = self._outputs(batch.seen, batch.starts, memory)
+        advantages = batch.advantages
+        if advantages.numel() > 1:
+            advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
+        ratios = (self._log_probs(outputs, batch.actions) - batch.log_probs).exp()
+        losses = {
+            "policy_gradient": -torch.minimum(
+                advantages * ratios, advantages * ratios.clamp(1 - clip, 1 + clip)
+            ).mean(),
+            "value": self.vf_coef * (values - batch.returns).square().mean(),
+        }
+        if self.ent_coef:
+            losses["entropy"] = -self.ent_coef * self._entropy(outputs)
+        if memory and self.truth_weight:
+            guesses = self.policy.truth_net(summary)  # type: ignore[operator]
+            losses["truth"] = self.truth_weight * torch.nn.functional.smooth_l1_loss(guesses, batch.truths, beta=0.2)
+        return losses
