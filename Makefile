@@ -22,6 +22,7 @@ test-lowest:
 
 speed: .venv/installed benchmarks/.peer
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/training.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -14,6 +14,7 @@ from pathlib import Path
 import gymnasium
 import numba
 import numpy as np
+from coin_loop import coin_per_node
 
 import aloha_env
 from aloha_env import Network, simulate, theory
@@ -23,27 +24,6 @@ PEER = Path(__file__).parent / ".peer" / "slotted_aloha_simulator" / "jit.py"
 ROUNDS = 9
 # A piece of work: a function, and how many slots or steps a call does.
 Work = tuple[Callable[[], object], float]
-
-
-@numba.njit
-def coin_per_node(count: int, snr: float, mu: float, probs: np.ndarray, collision: bool, slots: int) -> float:
-    """The plain way: toss a coin for each node in each slot. Returns the throughput."""
-    phases, senders, powers = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count)
-    delivered = 0
-    for _ in range(slots):
-        sending, total = 0, 0.0
-        for node in range(count):
-            if np.random.random() < probs[phases[node]]:  # noqa: NPY002
-                senders[sending] = node
-                if not collision:
-                    powers[sending] = snr * np.random.exponential()  # noqa: NPY002
-                    total += powers[sending]
-                sending += 1
-        for index in range(sending):
-            decoded = sending == 1 if collision else powers[index] >= mu * (1 + total - powers[index])
-            delivered += decoded
-            phases[senders[index]] = 0 if decoded else min(phases[senders[index]] + 1, len(probs) - 1)
-    return delivered / slots
 
 
 @numba.njit
@@ -63,8 +43,8 @@ def nanoseconds(*works: Work, rounds: int = ROUNDS) -> list[float]:
     return [statistics.median(record[1:]) for record in times]
 
 
-def show(work: str, ratio: float, target: str, detail: str) -> None:
-    print(f"| {work} | {ratio:.3g} | {target} | {detail} |", flush=True)
+def show(work: str, ratio: float, detail: str) -> None:
+    print(f"| {work} | {ratio:.3g} | {detail} |", flush=True)
 
 
 def sparse_setting(count: int, cutoff: int) -> tuple[float, np.ndarray]:
@@ -76,16 +56,20 @@ def kernel(network: Network, mu: float, probs: np.ndarray, slots: int = 5 * 10**
     return lambda: simulate(network, mu, probs, slots, seed=0), slots
 
 
-def against_coins(name: str, network: Network, mu: float, probs: np.ndarray, slots: int, target: int) -> None:
-    count, coin_slots = network.num_nodes, 5 * 10**6 // network.num_nodes
+def against_coins(name: str, network: Network, mu: float, probs: np.ndarray, slots: int) -> None:
+    count, coin_slots = network.num_nodes, 5 * 10**7 // network.num_nodes
     arguments = (count, network.snr[0], mu, probs, network.receiver == "collision", coin_slots)
     ours, coins = nanoseconds(kernel(network, mu, probs, slots), (lambda: coin_per_node(*arguments), coin_slots))
-    load = simulate(network, mu, probs, slots, seed=0).transmissions / slots
+    run = simulate(network, mu, probs, slots, seed=0)
+    load, theirs = run.transmissions / slots, coin_per_node(*arguments)
+    short = simulate(network, mu, probs, coin_slots, seed=1)
+    if abs(theirs - short.throughput) > 6 * short.throughput_se:
+        raise SystemExit(f"throughputs disagree: {short.throughput} here and {theirs} in the coin loop")
     detail = f"{ours:.1f} against {coins:,.0f} ns a slot; {ours / load:.1f} ns a transmission"
-    show(f"{name}, times the coin loop", coins / ours, f">= {target}", detail)
+    show(f"{name}, times the coin loop", coins / ours, detail)
 
 
-def against_peer(count: int, target: int) -> None:
+def against_peer(count: int) -> None:
     """The peer has no cutoff phase, so both run q_i = q_0 0.9^i, whose phases stay under 200."""
     specification = importlib.util.spec_from_file_location("peer", PEER)
     peer = importlib.util.module_from_spec(specification)
@@ -107,7 +91,7 @@ def against_peer(count: int, target: int) -> None:
         f"{ours:.1f} against {theirs:,.0f} ns a slot; "
         f"throughput {run.throughput:.4f} against {theirs_throughput:.4f} +- {error:.4f}"
     )
-    show(f"n = {count:,}, collision, times the peer", theirs / ours, f">= {target}", detail)
+    show(f"n = {count:,}, collision, times the peer", theirs / ours, detail)
 
 
 def against_capture_only() -> None:
@@ -131,7 +115,7 @@ def against_capture_only() -> None:
             rounds=5 * ROUNDS,
         )
     detail = f"{ours:.1f} against {theirs:.1f} ns a slot"
-    show("capture, time over a copy with no other receiver", ours / theirs, "<= 1.05", detail)
+    show("capture, time over a copy with no other receiver", ours / theirs, detail)
 
 
 def python(code: str) -> str:
@@ -142,18 +126,18 @@ def large_networks() -> None:
     small, large = nanoseconds(
         *(kernel(Network(count, 20), *sparse_setting(count, 3), 2 * 10**7) for count in (50, 10**5))
     )
-    show("n = 100,000, time a slot over n = 50", large / small, "<= 3", f"{large:.1f} against {small:.1f} ns")
+    show("n = 100,000, time a slot over n = 50", large / small, f"{large:.1f} against {small:.1f} ns")
     status = python(
         "from aloha_env import Network, simulate\n"
         "simulate(Network(10**6, 20), 25.6, [4.3e-6, 2.2e-6, 1.1e-6, 5e-7], 10**8, seed=0)\n"
         "print(open('/proc/self/status').read())"
     )
-    show("n = 10^6, peak memory in MB", int(status.split("VmHWM:")[1].split()[0]) / 1000, "< 500", "10^8 slots")
+    show("n = 10^6, peak memory in MB", int(status.split("VmHWM:")[1].split()[0]) / 1000, "10^8 slots")
     few, many = nanoseconds(
         *(kernel(Network(count, 10, arrival_rate=0.3 / count), 1, np.array([0.04]), 10**6) for count in (50, 30000))
     )
     detail = f"{many:.1f} against {few:.1f} ns, at 0.3 arrivals a slot"
-    show("30,000 mostly idle queues, time a slot over n = 50", many / few, "", detail)
+    show("30,000 mostly idle queues, time a slot over n = 50", many / few, detail)
 
 
 def stepping(env: gymnasium.Env, action: np.ndarray, steps: int, units: float) -> Work:
@@ -177,7 +161,7 @@ def environments() -> None:
         stepping(gymnasium.make("Pendulum-v1"), np.zeros(1, np.float32), 4000, 4000),
     )
     detail = f"{ours / 1e3:.1f} against {pendulum / 1e3:.1f} us a step"
-    show("one env, 1 slot a step, times Pendulum-v1", pendulum / ours, ">= 1", detail)
+    show("one env, 1 slot a step, times Pendulum-v1", pendulum / ours, detail)
 
     # 101 steps: a whole episode and its reset.
     actions, slots = np.tile(action, (256, 1)), 256 * 100 * 200
@@ -189,15 +173,19 @@ def environments() -> None:
     )
     if not np.array_equal(*(envs.step(actions)[0] for envs in vectors)):
         raise SystemExit("the number of threads changed the results")
-    show("256 envs, share of the bare kernel", bare / one, ">= 0.8", f"{one:.1f} against {bare:.1f} ns a slot")
-    show("256 envs, 2 threads over 1", one / two, ">= 1.7", f"{two:.1f} ns a slot, identical results")
+    show("256 envs, share of the bare kernel", bare / one, f"{one:.1f} against {bare:.1f} ns a slot")
+    show("256 envs, 2 threads over 1", one / two, f"{two:.1f} ns a slot, identical results")
 
 
 def start_up() -> None:
     first_step = "import gymnasium as g; e = g.make('aloha_env:SlottedAloha-v0'); e.reset(); e.step([0] * 5)"
     ours, imports = nanoseconds((lambda: python(first_step), 1e9), (lambda: python("import gymnasium, numba"), 1e9))
     detail = f"{ours:.2f} against {imports:.2f} s"
-    show("start to first step, over importing gymnasium and numba", ours / imports, "< 2", detail)
+    show("start to first step, over importing gymnasium and numba", ours / imports, detail)
+    with tempfile.TemporaryDirectory() as cache:
+        start = time.perf_counter()
+        python(f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r}; {first_step}")
+        show("the same on first use, in seconds", time.perf_counter() - start, "it compiles")
 
 
 def floors() -> None:
@@ -209,21 +197,21 @@ def floors() -> None:
         (lambda: [rng.standard_exponential(out=draws) for _ in range(100)], 100 * len(draws)),
         (lambda: [theory.max_sum_rate(50, levels) for _ in range(100)], 100 * len(levels)),
     )
-    show("one exponential draw in ns, the floor", ours, "", f"NumPy's takes {numpys:.1f} ns")
-    show("Theorem 3 at a reset, in ns", optimum, "", "for each of 256 networks")
+    show("one exponential draw in ns, the floor", ours, f"NumPy's takes {numpys:.1f} ns")
+    show("Theorem 3 at a reset, in ns", optimum, "for each of 256 networks")
 
 
 def main() -> None:
-    print("| work | measured | target | detail |\n|---|---|---|---|")
-    for count, target in ((50, 25), (1000, 400)):
+    print("| work | measured | detail |\n|---|---|---|")
+    for count in (50, 1000):
         for receiver, cutoff in (("capture", 3), ("collision", 4)):
             network, name = Network(count, 20, receiver=receiver), f"n = {count:,}, {receiver}, K = {cutoff}"
-            against_coins(name, network, *sparse_setting(count, cutoff), 5 * 10**6, target)
+            against_coins(name, network, *sparse_setting(count, cutoff), 5 * 10**6)
         if PEER.exists():
-            against_peer(count, target)
+            against_peer(count)
         else:
-            print(f"| n = {count:,}, times the peer | skipped | | `make speed` installs it |")
-    against_coins("n = 50, everyone sends, K = 3", Network(50, 0), 0.02, np.ones(4), 500_000, 6)
+            print(f"| n = {count:,}, times the peer | skipped | `make speed` installs it |")
+    against_coins("n = 50, everyone sends, K = 3", Network(50, 0), 0.02, np.ones(4), 500_000)
     against_capture_only()
     large_networks()
     environments()
