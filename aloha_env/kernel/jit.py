@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
@@ -18,7 +20,36 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Compiled code never allocates, so reference counts (atomic operations on every call) are switched off.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+
+
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """The code of a helper, which only ever runs as linked into its callers.
+
+    Numba would optimise it and make machine code for it at every level of the calls, which is 40% of the wait.
+    """
+
+    def _optimize_final_module(self) -> None:
+        """The outermost caller optimises it all, once."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+        self._get_module_for_linking()
+        # Numba still looks these globals up in the machine code.
+        names = [variable.name for variable in self._final_module.global_variables if "NumbaEnv" in variable.name]
+        self._final_module: Any = binding.parse_assembly(
+            "".join(f'@"{one}" = common global i8* null\n' for one in names)
+        )
+        super()._finalize_final_module()
+
+
+class _HelperCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _HelperCompiler, **_OPTIONS}
 
 
 class _QuickCache(FunctionCache):
@@ -59,7 +90,7 @@ def bound_to_types(function: Any, *arguments: Any, announce: str | None = None) 
         raise ValueError("the simulator exists only as compiled code: unset NUMBA_DISABLE_JIT")
     signature = tuple(map(numba.typeof, arguments))
     if announce and signature not in function.overloads and not _is_cached(function, signature):
-        logging.getLogger("aloha_env").warning(f"aloha-env: compiling {announce}, on first use only (10 to 20 s)")
+        logging.getLogger("aloha_env").warning(f"aloha-env: compiling {announce}, on first use only (about 10 s)")
     return function.compile(signature)
 
 
