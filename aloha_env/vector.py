@@ -157,8 +157,11 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """An attribute as each single environment would have it."""
-        if name == "networks":
-            return tuple([network] for network in self.networks)
+        if name in ("networks", "contenders"):
+            values = getattr(self, name)
+            return tuple(values[index : index + 1] for index in range(self.num_envs))
+        if name == "np_random_seed":
+            return tuple(rng and rng.bit_generator.seed_seq.entropy for rng in self.get_attr("np_random"))
         if name == "np_random":
             return tuple(map(self._rngs.get, range(self.num_envs)))
         return (getattr(self, f"single_{name}" if name.endswith("n_space") else name),) * self.num_envs

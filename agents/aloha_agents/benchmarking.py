@@ -11,15 +11,16 @@ from aloha_agents.learner import runs
 from aloha_agents.learner.plans import require_one_experiment, stored_task, with_stored_options
 from aloha_agents.policies.agent import Agent
 from aloha_agents.policies.loading import shipped_seeds
-from aloha_agents.policies.outside import open_policies, policy_spec, with_adapters
+from aloha_agents.policies.outside import open_policies, own_task_id, policy_spec, with_adapters
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import registry, storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Comparison, Contest
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.registry import BASELINES, SHIPPED, Tuning
-from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, make_task
+from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, find_task, make_task
 
+_REPEATED = "two runs of one seed, which would understate training variance"
 _EVERYTHING = (SHIPPED, BASELINES)
 
 
@@ -112,6 +113,7 @@ def _default_name(source: Any) -> str:
 def _tasks(named: list[Task] | None, given: list[Any], trained: list[TrainedPolicy]) -> list[Task]:
     if named is None:
         own = [stored_task(policy.about) for policy in trained]
+        own += [find_task(task_id) for task_id in map(own_task_id, given) if task_id]
         named = own or ([ALL_TASKS[MAIN_TASK]] if given else list(ALL_TASKS.values()))
     return list({task.task_id: task for task in named}.values())
 
@@ -146,6 +148,8 @@ def _contests(
                 refusals.append(f"on {task.task_id}, {refusal}")
                 continue
             for label, specs in entries.items():
+                if len({spec.fingerprint or id(spec) for spec in specs}) < len(specs):
+                    raise ValueError(f"the policy {name!r} has {_REPEATED}")
                 if label in lineup and not _same_policies(specs, lineup[label]):
                     raise ValueError(f"two policies are called {label!r}: give them different names")
                 lineup[label] = specs
@@ -154,6 +158,8 @@ def _contests(
             if not (by_default and name == SHIPPED):
                 raise ValueError(problem)
             warnings.warn(problem, stacklevel=3)
+        elif refusals and isinstance(source, list):
+            warnings.warn(f"the policy {name!r} is left out {refusals[0]}", stacklevel=3)
     return [Contest(task, lineup) for task, lineup in zip(tasks, lineups, strict=True) if lineup]
 
 
@@ -166,9 +172,8 @@ def _check_pooling(name: str, source: Any) -> None:
     abouts = [policy.about for policy in source if isinstance(policy, TrainedPolicy)]
     if abouts:
         require_one_experiment(abouts, f"the policy {name!r}")
-    repeated = isinstance(source, list) and len(set(map(id, source))) < len(source)
-    if repeated or len({about["seed"] for about in abouts}) < len(abouts):
-        raise ValueError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
+    if len({about["seed"] for about in abouts}) < len(abouts):
+        raise ValueError(f"the policy {name!r} has {_REPEATED}")
 
 
 def _entries(name: str, source: Any, task: Task, tuned: Tuning | None) -> dict[str, list[PolicySpec]]:

@@ -8,13 +8,14 @@ from typing import Any
 
 from aloha_agents.learner.plans import stored_task, with_stored_options
 from aloha_agents.policies.loading import load, names_task
-from aloha_agents.policies.outside import open_policies, policy_spec, with_adapters
+from aloha_agents.policies.outside import open_policies, own_task_id, policy_spec, with_adapters
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Comparison, Contest
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.registry import Tuning, check_tuning_applies, featured_baselines
 from aloha_env.tasks import MAIN_TASK, Task, make_task
+from aloha_env.tasks.views import View
 
 
 def evaluate(
@@ -39,8 +40,9 @@ def evaluate(
     if isinstance(policy, TrainedPolicy):
         registered = make_task(task) if task else stored_task(policy.about)
         warn_if_redefined(registered, policy.about)
-        played = with_stored_options(registered, policy.about["options"], options)
+        played = with_stored_options(registered, for_rivals(policy.about["options"], policy.view), options)
     else:
+        task = task or own_task_id(policy)
         if task is None:
             warnings.warn(
                 f"the policy names no task, so it plays {MAIN_TASK}; choose another with --task", stacklevel=2
@@ -48,6 +50,11 @@ def evaluate(
         played = make_task(task or MAIN_TASK, options)
     check_tuning_applies(tuned, [played])
     return evaluate_beside(policy, played, featured_baselines(played, tuned), episodes)
+
+
+def for_rivals(options: Mapping[str, Any], view: View) -> dict[str, Any]:
+    """A run's options without its form of actions, to which its rivals need not round their settings."""
+    return {name: value for name, value in options.items() if name not in view.action_options}
 
 
 def warn_if_redefined(task: Task, about: Mapping[str, Any]) -> None:

@@ -50,4 +50,4 @@ def register_builtin_tasks() -> None:
     )
     register_task("SlottedAlohaCounts-v0", SettingTask(), scenario=DriftingNetworks(), feedback="counts", grid=wide)
     # Without a floor, one node that keeps the channel would be a perfect policy.
-    register_task(NODE_TASK, NodeTask(least_fairness=0.8))
+    register_task(NODE_TASK, NodeTask(), least_fairness=0.8)

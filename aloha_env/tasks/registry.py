@@ -30,7 +30,12 @@ class _CarriedId(str):
 
 
 def register_task(
-    task_id: str, base: str | Task = MAIN_TASK, *, grid: Sequence[Pins] | None = None, **options: Any
+    task_id: str,
+    base: str | Task = MAIN_TASK,
+    *,
+    grid: Sequence[Pins] | None = None,
+    least_fairness: float | None = None,
+    **options: Any,
 ) -> None:
     """Give an id to a task with changed options, so that it can be made, trained and benchmarked like ours.
 
@@ -39,6 +44,7 @@ def register_task(
         base: the id of the task to start from, whose baselines, recipes and shipped agent it inherits.
         grid: the networks on which the benchmark looks for the worst score, as in [{"num_nodes": 20, "snr_db": 0}].
             By default the base's, unless the options change the networks.
+        least_fairness: the mean Jain index that a policy needs for its score to count; by default the base's.
         options: any options of the base, `scenario` and `reward` among them. They become the task's defaults.
     """
     if not isinstance(task_id, str) or ":" in task_id or not gymnasium.envs.registration.ENV_ID_RE.fullmatch(task_id):
@@ -53,6 +59,8 @@ def register_task(
     task = dataclasses.replace(task, task_id=task_id, origin=origin, changes={})
     if grid is not None:
         task = dataclasses.replace(task, grid=_checked_grid(task, grid))
+    if least_fairness is not None:
+        task = dataclasses.replace(task, least_fairness=checks.number("least_fairness", least_fairness, 0, 1))
     if task.agent_shape:
         PARALLEL_TASKS[task_id] = task
     else:

@@ -55,6 +55,11 @@ class View(ABC):
         return {}
 
     @property
+    def action_options(self) -> dict[str, Any]:
+        """Those of `policy_options` that choose the form of the actions."""
+        return {}
+
+    @property
     def privilege(self) -> str | None:
         """The label of a policy that is shown more than ordinary feedback."""
         return None
@@ -104,7 +109,11 @@ class PublicView(View):
 
     @property
     def policy_options(self) -> dict[str, Any]:
-        return {"feedback": self.observations.feedback, **self.discrete.options()}
+        return {"feedback": self.observations.feedback, **self.action_options}
+
+    @property
+    def action_options(self) -> dict[str, Any]:
+        return self.discrete.options()
 
     @property
     def privilege(self) -> str | None:

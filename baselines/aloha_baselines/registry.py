@@ -52,8 +52,11 @@ class Baseline:
     def spec(self, task: Task) -> PolicySpec:
         settings = self.settings if self.adapt is None else self.adapt(self.settings, task)
         factory = self.factory if settings is None else functools.partial(_with_settings, self.factory, settings)
-        digest = fingerprint(self.factory)
-        return PolicySpec(factory, self.kind, self.env_options, digest and f"{digest} {settings!r}", self.tuned)
+        digest, function = fingerprint(self.factory), getattr(self.factory, "func", self.factory)
+        ours = getattr(function, "__module__", "").startswith("aloha_baselines.")
+        return PolicySpec(
+            factory, self.kind, self.env_options, digest and f"{digest} {settings!r}", self.tuned, reusable=ours
+        )
 
 
 def _with_settings(factory: Callable[[Any, Any], Any], settings: Any, env: Any) -> Any:

@@ -1,6 +1,7 @@
 """A baseline's settings: a frozen dataclass of positive numbers, which tuning searches on a log scale."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,7 +33,10 @@ def tunable_fields(settings: Any) -> list[dataclasses.Field]:
     """The fields that hold a number or a tuple of numbers."""
 
     def numeric(value: Any) -> bool:
-        return all(type(one) in (int, float) for one in (value if isinstance(value, tuple) and value else [value]))
+        return all(
+            isinstance(one, numbers.Real) and not isinstance(one, bool)
+            for one in (value if isinstance(value, tuple) and value else [value])
+        )
 
     fields = dataclasses.fields(settings) if settings is not None else ()
     return [item for item in fields if item.metadata.get("tuned", True) and numeric(getattr(settings, item.name))]

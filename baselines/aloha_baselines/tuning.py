@@ -21,7 +21,7 @@ from aloha_env import checks
 from aloha_env.tasks import MAIN_TASK, Task, make_task
 
 _POPULATION = 10
-_UNFAIRNESS_COST = 10
+_UNFAIRNESS_COST, _REFUSED = 10, -1e30
 # The final choice is made on this many times a generation's episodes, which the search has not seen.
 _FINAL_SHARE = 8
 
@@ -126,18 +126,24 @@ def _search(
     def merit(values: Mapping[str, Any], first_episode: int, count: int) -> float:
         spec = dataclasses.replace(baseline, settings=with_values(baseline.settings, values)).spec(task)
         seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS + first_episode, count)
-        summary = play_job(Job(task, name, spec, seeds), with_bound=False)
+        try:
+            summary = play_job(Job(task, name, spec, seeds), with_bound=False)
+        except ValueError:  # As when a probability has passed 1.
+            if values is start:
+                raise
+            return _REFUSED
         unfairness = max(task.least_fairness - summary["fairness"].mean(), 0)
         return float(summary["score"].mean() - _UNFAIRNESS_COST * unfairness)
 
     space, rng = _Coordinates(task, baseline.settings), np.random.default_rng(1)
+    start = {key: np.asarray(value).tolist() for key, value in space.start.items()}
+    before = merit(start, 0, _FINAL_SHARE * episodes)
     own_draws = {"seed": np.nan, "randn": lambda *shape: rng.standard_normal(shape)}  # Not NumPy's global generator.
     options = {"popsize": _POPULATION, "verbose": -9, "CMA_stds": space.spreads, "bounds": space.bounds, **own_draws}
     search = cma.CMAEvolutionStrategy(np.zeros(len(space.spreads)), 0.3, options | {"CMA_mirrors": 0})
     for generation in range(generations):
         points, first = search.ask(), (_FINAL_SHARE + generation) * episodes
         search.tell(points, [-merit(space.values_at(point), first, episodes) for point in points])
-    start = {key: list(value) if isinstance(value, tuple) else value for key, value in space.start.items()}
-    candidates = [start, space.values_at(search.result.xfavorite)]
-    before, after = (merit(values, 0, _FINAL_SHARE * episodes) for values in candidates)
-    return candidates[after > before], {"before": before, "after": max(before, after)}
+    found = space.values_at(search.result.xfavorite)
+    after = merit(found, 0, _FINAL_SHARE * episodes)
+    return found if after > before else start, {"before": before, "after": max(before, after)}

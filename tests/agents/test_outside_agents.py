@@ -213,7 +213,11 @@ def test_wrappers_cannot_show_a_policy_the_truth():
             seen, reward, *ends, info = super().step(action)
             return seen + np.float32(self.leak(reward, info)), reward, *ends, info
 
-    for leak in (lambda reward, info: reward, lambda reward, info: info.get("num_nodes", 0)):
+    for leak in (
+        lambda reward, info: reward,
+        lambda reward, info: reward > 0,
+        lambda reward, info: info.get("num_nodes", 0),
+    ):
         with pytest.raises(ValueError, match="sees observations only"):
             score(Agent(lambda seen: np.zeros(5), type("Leaky", (Peek,), {"leak": staticmethod(leak)})))
     with pytest.raises(ValueError, match="cannot read 'networks'"):
@@ -263,6 +267,14 @@ def remembering():
     return lambda seen: history.append(seen) or np.zeros(5)
 
 
+SEEN = []
+
+
+def remembering_in_the_module(seen):
+    SEEN.append(seen)
+    return np.zeros(5)
+
+
 class Unknown(VecEnvWrapper):
     def reset(self):
         return self.venv.reset()
@@ -277,6 +289,9 @@ class Unknown(VecEnvWrapper):
         (lambda: lambda seen: seen[:5], r"Agent\(function\)"),
         (lambda: lambda seen: np.zeros(5), r"Agent\(function\)"),
         (lambda: Agent(remembering()), "keeps state between calls"),
+        (lambda: (lambda one: lambda env: one)(remembering()), "keeps state between calls"),
+        (lambda: Agent(remembering_in_the_module), "keeps state between calls"),
+        (lambda: (lambda model: lambda env: model)(sb3.DQN("MlpPolicy", stack([Presets]))), "trained under Presets"),
         (lambda: torch.nn.LSTM(10, 5), "got a tuple"),
         (lambda: Agent(torch.nn.Linear(10, 25), deterministic=False, discrete_actions="steps"), "cannot be sampled"),
         (lambda: Agent(np.tanh, num_nodes=5), "unknown option of an Agent 'num_nodes'"),
@@ -285,7 +300,7 @@ class Unknown(VecEnvWrapper):
         (lambda: Agent(np.tanh, [lambda env: DummyVecEnv([lambda: env])]), "leave out DummyVecEnv"),
         (lambda: Agent(np.tanh, [lambda env: gymnasium.make(MAIN)]), "not one of its own"),
         (lambda: sb3.PPO("MlpPolicy", Unknown(AlohaVecEnv())), "trained under Unknown"),
-        (lambda: [torch.nn.Identity()] * 2, "two runs of one seed"),
+        (lambda: [Agent(np.tanh), Agent(np.tanh)], "two runs of one seed"),
     ],
 )
 def test_what_cannot_be_scored_is_refused_with_the_reason(make, message):
@@ -325,6 +340,28 @@ def test_judging_changes_nothing_and_is_the_same_on_any_number_of_jobs(tmp_path)
     assert alone == shared
     assert_equal_trees(callers_state(), before)
     venv.close()
+
+
+def test_a_policy_that_reads_a_file_is_never_given_an_old_score(tmp_path):
+    def from_file(env):
+        return lambda seen: env.encode_action(2.9, float((tmp_path / "prob").read_text()))
+
+    scores = []
+    for prob in ("0.027", "0.3"):
+        (tmp_path / "prob").write_text(prob)
+        scores.append(score(from_file, "SlottedAlohaPaper-v0", out=tmp_path / "out"))
+    assert scores == pytest.approx([1, 0], abs=0.1)
+
+
+def test_a_live_model_plays_its_own_task_and_a_bare_policy_is_asked_about_its_wrappers():
+    model = sb3.PPO("MlpPolicy", AlohaVecEnv("SlottedAlohaPaper-v0"))
+    assert (
+        row(model, None)["task"]
+        == aloha_agents.evaluate(model, episodes=2)["rows"][0]["task"]
+        == "SlottedAlohaPaper-v0"
+    )
+    with pytest.warns(UserWarning, match="no sign of whether it had a VecNormalize"):
+        row(model.policy, "SlottedAlohaPaper-v0")
 
 
 def test_a_policy_that_cannot_be_copied_plays_in_this_process():

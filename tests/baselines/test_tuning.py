@@ -40,12 +40,22 @@ def test_tuning_finds_the_exact_optimum_of_another_network(command, refusal, tmp
 
 def test_tuning_meets_validation_episodes_only_and_repeats(monkeypatch):
     met, reset = [], AlohaVectorEnv.reset
-    monkeypatch.setattr(AlohaVectorEnv, "reset", lambda envs, seed: met.extend(seed) or reset(envs, seed=seed))
+    monkeypatch.setattr(AlohaVectorEnv, "reset", lambda envs, seed: met.extend(seed or []) or reset(envs, seed=seed))
     quick = {"generations": 2, "episodes": 2, "max_episode_steps": 2, "jobs": 1}
     first = tune(PAPER, ["fixed", "hill-climber"], **quick)
     assert protocol.VALIDATION_SEEDS <= min(met) < max(met) < protocol.TEST_SEEDS
     assert tune(PAPER, "fixed", **quick)["settings"]["fixed"] == first["settings"]["fixed"]
     assert list(tune(PAPER, "estimator", tuned=first, **quick)["settings"]) == ["fixed", "hill-climber", "estimator"]
+
+
+def test_a_candidate_that_the_policy_refuses_does_not_end_the_search(registries):
+    def steady(env, settings):
+        action = env.encode_action(0.02, settings.prob)
+        return lambda observation: action
+
+    register_baseline("steady", steady, PAPER, settings=dataclasses.make_dataclass("Own", ["prob"])(np.float64(0.7)))
+    tuning = tune(PAPER, "steady", generations=6, episodes=2, max_episode_steps=5, jobs=1)
+    assert 0.85 < tuning["settings"]["steady"]["prob"] <= 1
 
 
 def test_bad_input(registries, tmp_path):

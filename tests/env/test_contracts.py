@@ -155,7 +155,7 @@ def test_vector_envs_answer_as_the_looped_ones_do():
     for _ in range(4):
         native.step(np.zeros((2, 5))), looped.step(np.zeros((2, 5)))
         assert native.render() == looped.render()
-    for name in ("num_nodes", "action_space", "networks", "task_id"):
+    for name in ("num_nodes", "action_space", "networks", "task_id", "contenders", "np_random_seed"):
         assert native.get_attr(name) == looped.get_attr(name)
     assert_equal_trees(native.call("encode_action", 1, 0.1), looped.call("encode_action", 1, 0.1))
 

@@ -13,7 +13,6 @@ from aloha_agents.cli.simulate import simulate
 from aloha_agents.learner import runs
 from aloha_baselines import storage
 from aloha_baselines.reporting import tables
-from aloha_baselines.reporting.overview import overview
 
 
 def _print_results(results: Mapping[str, Any], headings: tuple[str, ...] = tables.BRIEF) -> int:
@@ -88,7 +87,7 @@ def benchmark(options: dict[str, Any]) -> int:
     headings = ("policy", "kind", "score [95%]", "minus best baseline [95%]", "worst cell", "fairness", "delay")
     results = aloha_agents.benchmark(**options)
     status = _print_results(results, headings)
-    print(f"\n{tables.align(overview(tables.by_task(results)))}\n")
+    print(f"\n{tables.align(tables.overview_lines(results))}\n")
     print(f"The report is {folder / 'benchmark.html'}, beside the JSON, CSV, Markdown and LaTeX.")
     return status
 

@@ -15,7 +15,7 @@ _DEVICE = re.compile(
     r"(end|tx)?(dev|device|node|sensor|mote|ue|station|sender|transmitter|terminal)s?(info|ids)?(dev|device)?"
     r"(id|eui|addr|address|name|mac|no|nr|number|identifier)?|eui|mac(addr|address)?|imei|imsi|rnti"
 )
-_LABEL = re.compile(r"id|name|label|no|nr|number|index")
+_TIME = re.compile(r"\d{4}-\d\d-\d\d[t ]\d|(\S+ )?\d\d?:\d\d(:\d\d\S*)?$")
 _OF_A_LOG = re.compile(r"time.*|.*timestamp|date.*|ts|epoch|fcnt.*|(frame)?counter|seq.*|packet.*|received(at)?")
 _GATEWAY = re.compile(r"(gw|gateway|basestation|receiver)(id|eui|name)?")
 _COUNT = re.compile(r"count|quantity|qty|numnodes|numberofnodes")
@@ -63,16 +63,18 @@ def _find_device_column(path: Path, table: SnrTable) -> str | None:
     """The column to merge rows by, or None if each row is a node."""
     filled = {heading: [cell.casefold() for cell in cells if cell] for heading, cells in table.other_columns.items()}
     repeating = [heading for heading, cells in filled.items() if len(set(cells)) < len(cells)]
-    devices, of_a_log = _headed(table, _DEVICE), _headed(table, _OF_A_LOG)
-    if devices and len({tuple(_groups(table, heading)) for heading in devices}) == 1:
-        return devices[0] if devices[0] in repeating else None
-    # A list has no clock, and names each row once, unless nothing in it repeats at all.
+    clocks = [heading for heading, cells in filled.items() if cells and all(map(_TIME.match, cells))]
+    devices, of_a_log = _headed(table, _DEVICE), _headed(table, _OF_A_LOG) + clocks
+    # A list has no clock, and gives each row a name, unless nothing in it repeats at all. A number may count uplinks.
     labels = [
         heading
         for heading, cells in filled.items()
-        if len(set(cells)) == len(table.levels)
-        and (heading in _headed(table, _LABEL) or all(re.search(r"[^\W\d_]", cell) for cell in cells))
+        if len(set(cells)) == len(table.levels) and all(re.search(r"[^\W\d_]", cell) for cell in cells)
     ]
+    partitions = {tuple(_groups(table, heading)) for heading in devices}
+    # Named rows that all share one station are more likely a list of its nodes.
+    if len(partitions) == 1 and not (labels and not of_a_log and len(table.levels) > 1 and not any(*partitions)):
+        return devices[0] if devices[0] in repeating else None
     doubtful = [heading for heading in repeating if heading not in _headed(table, _COUNT)]
     if len(table.levels) == 1 or not (devices or of_a_log or (doubtful and not labels)):
         return None

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from aloha_agents.evaluation import evaluate_beside
+from aloha_agents.evaluation import evaluate_beside, for_rivals
 from aloha_agents.learner import runs
 from aloha_agents.learner.plans import Plan, make_plan, require_one_experiment, resumed_plan
 from aloha_baselines import storage
@@ -22,6 +22,7 @@ from aloha_baselines.evaluation.rollouts import compile_for
 from aloha_baselines.evaluation.workers import local_processes, run_calls
 from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
+from aloha_env.tasks import Task, make_task
 
 _ENVS_FOR_A_THREAD, _MOST_THREADS = 32, 8
 
@@ -69,12 +70,14 @@ def _sharing_cores(plan: Plan, runs_at_once: int) -> Plan:
 class _Judging(NamedTuple):
     """How a finished agent is judged. Its rivals are looked up before it goes to a worker, which may not know them."""
 
+    task: Task
     rivals: Mapping[str, PolicySpec]
     episodes: int
 
 
 def _judging(plan: Plan, episodes: int) -> _Judging:
-    return _Judging(featured_baselines(plan.task), episodes)
+    task = make_task(plan.task.task_id, for_rivals(plan.task.changes, plan.task.view))
+    return _Judging(task, featured_baselines(task), episodes)
 
 
 def _plan_for(
@@ -129,8 +132,9 @@ def _finish(plan: Plan, folder: Path, resume: bool, judging: _Judging, progress:
             print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
         policy = trainer.fit(folder, progress)
     policy.save(folder / runs.POLICY)
-    results = evaluate_beside(policy, plan.task, *judging)
-    draw_run(folder, policy, plan.task, judging.rivals, results)
+    task = judging.task.with_threads(plan.task.options().get("num_threads", 1))
+    results = evaluate_beside(policy, task, judging.rivals, judging.episodes)
+    draw_run(folder, policy, task, judging.rivals, results)
     # Written last, so that it marks the run as finished.
     storage.write_json(folder / runs.RESULTS, "results", results | {"learning_curve": policy.about["curve"]})
 

@@ -1,5 +1,6 @@
 """An agent from outside: a model, a module or a function, and all that decides how it really acts."""
 
+import contextlib
 import functools
 import inspect
 import warnings
@@ -11,7 +12,7 @@ from gymnasium import spaces
 
 from aloha_agents.policies.trained import TrainedPolicy, check_same_meaning
 from aloha_baselines.evaluation.copies import fingerprint, is_a, is_sb3_model, is_torch_module
-from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.policy_spec import PolicySpec, without_memory
 from aloha_env import checks
 from aloha_env.tasks import Task
 from aloha_env.tasks.task import plain_options
@@ -40,6 +41,8 @@ class Agent:
             raise ValueError(
                 f"an Agent's policy must be a loaded model, a torch module or a function, got {checks.show(policy)}"
             )
+        if inspect.ismethod(policy) and policy.__name__ == "predict":
+            raise ValueError("give an Agent the model itself, and not its predict")
         self.policy, self.options = policy, plain_options(options)
         self.deterministic = None if deterministic is None else checks.flag("deterministic", deterministic)
         self.wrappers = [wrappers] if callable(wrappers) else wrappers
@@ -48,7 +51,7 @@ class Agent:
 
     def spec(self, task: Task) -> PolicySpec:
         """The agent as it is now, for a task. Raises ValueError if it would not act there as it did in training."""
-        wrappers, trained_view = self._training_env()
+        wrappers, trained_view = self.training_env()
         checks.known_names("option of an Agent", self.options, task.policy_option_names())
         own = self.options if trained_view is None else {**trained_view.policy_options, **self.options}
         if trained_view is not None and trained_view.kind != task.view.kind:
@@ -61,9 +64,12 @@ class Agent:
             check_same_meaning(trained_view, view, ignored={"slots_per_step"})
         make = functools.partial(OutsidePolicy, self.policy, wrappers, task.max_episode_steps)
         sampled = None if self.deterministic is None else not self.deterministic
-        return PolicySpec(make, view.privilege or "user", own, fingerprint((make, own, sampled)), sampled=sampled)
+        return PolicySpec(
+            make, view.privilege or "user", own, fingerprint((make, own, sampled)), sampled=sampled, reusable=False
+        )
 
-    def _training_env(self) -> tuple[Sequence[Any] | None, View | None]:
+    def training_env(self) -> tuple[Sequence[Any] | None, View | None]:
+        """Its wrappers, or None if nobody has said; and the view of its live environment, if that is ours."""
         if isinstance(self.policy, TrainedPolicy):
             return self.wrappers, self.policy.view
         stated = isinstance(self.wrappers, list | tuple)
@@ -114,8 +120,9 @@ class OutsidePolicy:
     def _begin(self, rows: int, deterministic: bool) -> None:
         seen_space, layers, self._state = self._view.observation_space, [], None
         if self._wrappers:
-            from aloha_agents.policies.wrapping import Wrapped
+            from aloha_agents.policies.wrapping import Wrapped, require_blind
 
+            require_blind(self._view, self._episode_steps, self._wrappers)
             self._wrapped = Wrapped(self._view, self._episode_steps, self._wrappers, rows)
             seen_space, self._action_space = self._wrapped.venv.observation_space, self._wrapped.venv.action_space
             layers = [type(layer).__name__ for layer in self._wrapped.layers]
@@ -129,13 +136,15 @@ class OutsidePolicy:
         self._checked_for_memory = False
 
     def _choose(self, seen: Any, starts: np.ndarray, deterministic: bool) -> np.ndarray:
-        if hasattr(self._policy, "predict"):
+        if is_torch_module(self._policy) and not {"state", "kwargs"} & {
+            *_parameters(getattr(self._policy, "predict", None))
+        }:
+            actions = self._module_actions(seen, deterministic)
+        elif hasattr(self._policy, "predict"):
             masks = {"action_masks": self._action_masks()} if self._masked else {}
             actions, self._state = self._policy.predict(
                 seen, state=self._state, episode_start=starts, deterministic=deterministic, **masks
             )
-        elif is_torch_module(self._policy):
-            actions = self._module_actions(seen, deterministic)
         else:
             actions = self._function_actions(seen, starts)
         return actions if type(actions) is np.ndarray else np.asarray(checks.plain(actions))
@@ -149,6 +158,11 @@ class OutsidePolicy:
     def _module_actions(self, seen: np.ndarray, deterministic: bool) -> Any:
         import torch
 
+        if hasattr(self._policy, "predict"):
+            raise ValueError(
+                "a predict must take observation, state, episode_start and deterministic. For another, give "
+                "aloha_agents.Agent(function) with a function of one observation"
+            )
         like = next(self._policy.parameters(), torch.zeros(0))
         with torch.no_grad():
             outputs = self._policy.eval()(torch.as_tensor(seen).to(like))
@@ -174,17 +188,10 @@ class OutsidePolicy:
             if isinstance(seen, dict)
             else seen
         )
-        # One function serves all episodes, so any memory in it would mix them. The first step may fill caches.
-        watch = not starts.all() and not self._checked_for_memory
-        before = watch and fingerprint(self._policy, with_generators=False)
-        actions = list(map(self._policy, rows))
-        if watch and fingerprint(self._policy, with_generators=False) != before:
-            raise ValueError(
-                "the function keeps state between calls, so each episode needs its own: give a factory instead, "
-                "as in `lambda env: make_function()`"
-            )
+        watch = not starts.all() and not self._checked_for_memory  # The first step may fill caches.
         self._checked_for_memory |= watch
-        return actions
+        with without_memory(self._policy) if watch else contextlib.nullcontext():
+            return list(map(self._policy, rows))
 
 
 def _parameters(function: Callable[..., Any] | None) -> Sequence[str]:
@@ -217,6 +224,10 @@ def _check_last_observations(model: Any, view: View, stated: bool) -> None:
         # Only under VecNormalize does an on-policy algorithm keep raw observations too.
         normalised = raw is not None and is_a(
             model, "stable_baselines3.common.on_policy_algorithm", "OnPolicyAlgorithm"
+        )
+    if last is None and not (normalised or stated) and getattr(model, "num_timesteps", True):
+        warnings.warn(
+            f"a policy keeps no sign of whether it had a VecNormalize. Say so, or [] for none: {_SAY}", stacklevel=1
         )
     problem = "it seems to have been trained on changed observations, as under VecNormalize"
     if normalised and stated:

@@ -29,8 +29,15 @@ def policy_spec(policy: Any, task: Task) -> PolicySpec:
         return with_adapters(policy.spec(task), task)
     if not callable(policy):
         raise ValueError(f"a policy must be a name, a path, a callable or have predict, got {checks.show(policy)}")
-    kind = "oracle" if getattr(policy, "oracle", False) else "user"
-    return with_adapters(PolicySpec(policy, kind, fingerprint=fingerprint(policy)), task)
+    kind = "oracle" if getattr(policy, "oracle", False) else task.view.privilege or "user"
+    return with_adapters(PolicySpec(policy, kind, fingerprint=fingerprint(policy), reusable=False), task)
+
+
+def own_task_id(policy: Any) -> str | None:
+    """The task of the live environment that an outside agent was trained in."""
+    agent = Agent(policy) if is_sb3_model(policy) else policy
+    view = agent.training_env()[1] if isinstance(agent, Agent) else None
+    return view.task_id if view else None
 
 
 def with_adapters(spec: PolicySpec, task: Task) -> PolicySpec:
@@ -45,6 +52,12 @@ def _adapted(factory: Any, episode_steps: int, env: Any) -> Any:
     made = _as_ours(factory(env))
     if isinstance(made, Agent):
         raise ValueError("give an Agent as the policy itself, and not from a factory")
+    if is_sb3_model(made):
+        from aloha_agents.policies.training_envs import TRANSPARENT
+
+        # The job's copy of a live model has shed its environment.
+        for name in set(getattr(made, "dropped_wrappers", ())) - TRANSPARENT - {"VecNormalize"}:
+            raise ValueError(f"its model was trained under {name}: give the model itself, and not a factory of it")
     if is_sb3_model(made) or is_torch_module(made):
         return OutsidePolicy(made, None, episode_steps, env.task.view if hasattr(env, "task") else env)
     return made

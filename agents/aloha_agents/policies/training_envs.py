@@ -3,6 +3,7 @@
 import copy
 import functools
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -13,7 +14,7 @@ from aloha_baselines.evaluation.copies import copied
 from aloha_env.tasks.views import View
 
 # Wrappers that change neither observations nor actions.
-_TRANSPARENT = {
+TRANSPARENT = {
     *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "Monitor", "RecordEpisodeStatistics"),
     *("RecordVideo", "RenderCollection", "HumanRendering", "NormalizeReward", "ClipReward", "TransformReward"),
     *("VecMonitor", "VecCheckNan", "VecVideoRecorder"),
@@ -28,12 +29,12 @@ class TrainingEnv(NamedTuple):
 
 def read_training_env(env: Any) -> TrainingEnv:
     if isinstance(env, gymnasium.Env):
-        kept = [layer for layer in layers(env) if type(layer).__name__ not in _TRANSPARENT]
+        kept = [layer for layer in layers(env) if type(layer).__name__ not in TRANSPARENT]
         wrappers: list[Wrapper] = [_Rewrap(layer) for layer in reversed(kept)]
         return TrainingEnv(wrappers, _view_of(env.unwrapped))
     if not isinstance(env, VecEnv):
         raise ValueError(f"the wrappers of {env!r} cannot be read: list the Gymnasium wrappers of one environment")
-    outer = [_vec_wrapper(layer) for layer in layers(env) if type(layer).__name__ not in _TRANSPARENT][::-1]
+    outer = [_vec_wrapper(layer) for layer in layers(env) if type(layer).__name__ not in TRANSPARENT][::-1]
     base: Any = env.unwrapped
     if hasattr(base, "envs"):
         inner = read_training_env(base.envs[0])
@@ -51,10 +52,11 @@ def _view_of(env: Any) -> View | None:
 
 def _read_remote(venv: Any) -> TrainingEnv:
     if venv.closed:
+        warnings.warn(f"a model's SubprocVecEnv is closed, so wrappers inside it cannot be seen: {_SAY}", stacklevel=1)
         return TrainingEnv(None, None)
     # Gymnasium prints an environment as <Outer<Inner<Env<id>>>>.
     *wrappers, innermost = re.findall(r"<(\w+)", re.sub(r"<[^<>]*-v\d+>", "", venv.env_method("__str__", indices=0)[0]))
-    if unknown := [name for name in wrappers if name not in _TRANSPARENT]:
+    if unknown := [name for name in wrappers if name not in TRANSPARENT]:
         raise ValueError(f"it was trained under {unknown[0]} in another process: {_SAY}")
     return TrainingEnv([], venv.get_attr("task", 0)[0].view if innermost == "AlohaEnv" else None)
 

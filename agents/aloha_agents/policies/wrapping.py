@@ -4,6 +4,8 @@ The wrappers are built anew around stand-ins, which have the spaces and the code
 a policy may see: observations. Where a reward or a value of the info would be, they get NaN.
 """
 
+import copy
+import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -17,13 +19,18 @@ from gymnasium.wrappers import NormalizeObservation
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from aloha_baselines.evaluation.isolation import isolated, seed_global_generators
 from aloha_env import checks
 from aloha_env.kernel.step import INFO_KEYS, QUEUE_INFO_KEYS
 from aloha_env.sb3 import FrozenVecEnv
 from aloha_env.tasks.views import View
 
 Wrapper = Callable[[Any], Any]
-_HIDDEN_INFO = dict.fromkeys((*INFO_KEYS, *QUEUE_INFO_KEYS, "num_nodes", "transmit_probs"), np.nan)
+_INFO_KEYS = (*INFO_KEYS, *QUEUE_INFO_KEYS, "num_nodes", "transmit_probs")
+_PEEKING = (
+    "its wrappers show it the reward or the info, but a policy under evaluation sees observations only. Compute what "
+    "it needs from those, or give a factory with the attribute oracle = True"
+)
 
 
 class StandIn(gymnasium.Env):
@@ -33,6 +40,7 @@ class StandIn(gymnasium.Env):
         self._view, self.spec = view, EnvSpec(view.task_id, max_episode_steps=episode_steps)
         self.observation_space, self.action_space = view.observation_space, view.action_space
         self.observation, self.action = self.observation_space.low, None
+        self.hidden = np.nan
 
     def __getattr__(self, name: str) -> Any:
         """The view's codecs, such as `encode_action`."""
@@ -41,12 +49,12 @@ class StandIn(gymnasium.Env):
         return getattr(self._view, name)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
-        return self.observation, dict(_HIDDEN_INFO)
+        return self.observation, dict.fromkeys(_INFO_KEYS, self.hidden)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         self.action = action
         getcurrent().parent.switch()
-        return self.observation, np.nan, False, False, dict(_HIDDEN_INFO)
+        return self.observation, self.hidden, False, False, dict.fromkeys(_INFO_KEYS, self.hidden)
 
 
 class _Rows(FrozenVecEnv):
@@ -91,7 +99,7 @@ class _Rows(FrozenVecEnv):
         observations, infos = [result[0] for result in self._results], [result[4] for result in self._results]
         for row in np.flatnonzero(self.starts):
             infos[row]["terminal_observation"], observations[row] = observations[row], self.stacks[row].reset()[0]
-        return self._stacked(observations), np.full(self.num_envs, np.nan), self.starts, infos
+        return self._stacked(observations), np.array([result[1] for result in self._results], float), self.starts, infos
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -160,13 +168,34 @@ class Wrapped:
             if not self._started or rows.resume():
                 seen = self.venv.step_wait()[0] if self._started else self.venv.reset()
                 if any(np.isnan(part).any() for part in (seen.values() if isinstance(seen, dict) else [seen])):
-                    raise ValueError(
-                        "its wrappers show it the reward or the info, but a policy under evaluation sees observations "
-                        "only. Compute what it needs from those, or give a factory with the attribute oracle = True"
-                    )
+                    raise ValueError(_PEEKING)
                 self.venv.step_async(choose(seen, rows.starts))
                 self._started, rows.starts = True, np.zeros(len(starts), bool)
         return [stand_in.action for stand_in in rows.stand_ins]  # type: ignore[attr-defined]
+
+
+def require_blind(view: View, episode_steps: int, wrappers: Sequence[Wrapper]) -> None:
+    """Refuse wrappers whose doings follow the reward or the info. NaN alone would be lost in a comparison."""
+
+    def doings(hidden: float) -> bytes:
+        seed_global_generators(0)
+        wrapped, record = Wrapped(view, episode_steps, wrappers, 1), []
+        wrapped._rows.stand_ins[0].hidden = hidden  # type: ignore[attr-defined]
+        space = copy.deepcopy(wrapped.venv.action_space)
+        space.seed(0)
+
+        def choose(seen: Any, starts: np.ndarray) -> np.ndarray:
+            record.append(seen)
+            return np.array([space.sample()])
+
+        for step in range(4):
+            record.append(wrapped.actions(view.observation_space.high[None], np.array([step == 0]), choose))
+        return pickle.dumps(record)
+
+    with isolated():
+        # Wrappers with a generator of their own differ even from themselves.
+        if doings(0.0) == doings(0.0) != doings(1000.0):
+            raise ValueError(_PEEKING)
 
 
 def _freeze_statistics(layer: Any) -> None:

@@ -36,10 +36,19 @@ def is_torch_module(thing: Any) -> bool:
     return is_a(thing, "torch.nn", "Module")
 
 
+def _wrapper_names(env: Any) -> list[str]:
+    """The classes of the wrappers of a VecEnv in this process, and of its first environment."""
+    own = getattr(env, "__dict__", {})
+    if inner := own.get("venv") or own.get("env"):
+        return [type(env).__name__, *_wrapper_names(inner)]
+    return _wrapper_names(own["envs"][0]) if "envs" in own else []
+
+
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         if is_sb3_model(thing):
             state = vars(thing) | dict.fromkeys(vars(thing).keys() & _TRAINING_ONLY)
+            state.setdefault("dropped_wrappers", _wrapper_names(thing.env))
             return object.__new__, (type(thing),), state
         if is_a(thing, "stable_baselines3.common.vec_env", "VecNormalize"):
             # Its own pickle can be made only once, and the result recurses when asked for an attribute.
@@ -105,12 +114,20 @@ class _Digester(_Pickler):
             # cloudpickle would add a random id.
             members = {name: one for name, one in vars(thing).items() if name[0] != "_" or inspect.isfunction(one)}
             return list, (), None, iter([thing.__qualname__, thing.__bases__, members])
-        return super().reducer_override(thing)
+        reduced = super().reducer_override(thing)
+        if reduced is NotImplemented and inspect.isfunction(thing) and _users_file(sys.modules.get(thing.__module__)):
+            # It would be named only, though it may keep state in its module.
+            return list, (), None, iter([thing.__qualname__, dict(inspect.getclosurevars(thing).globals)])
+        return reduced
 
     def _note_source(self, module: Any) -> None:
-        file = getattr(module, "__file__", None)
-        if file and not file.startswith(_LIBRARIES) and not module.__name__.startswith("aloha_"):
+        if file := _users_file(module):
             self.sources.add(file)
+
+
+def _users_file(module: Any) -> str | None:
+    file = getattr(module, "__file__", None)
+    return file if file and not file.startswith(_LIBRARIES) and not module.__name__.startswith("aloha_") else None
 
 
 def fingerprint(thing: Any, with_generators: bool = True) -> str | None:

@@ -91,7 +91,7 @@ def play_jobs(
     jobs: Sequence[Job], store: Path | None, processes: int | None, scheduler: str | None, progress: bool
 ) -> list[Summary]:
     """Every job's summary. Only this process touches `store`, so workers need no shared disk."""
-    paths = [store / f"{job.key}.npz" if store and job.key else None for job in jobs]
+    paths = [store / f"{job.key}.npz" if store and job.key and job.spec.reusable else None for job in jobs]
     done = {index: summary for index, path in enumerate(paths) if (summary := _stored(path)) is not None}
     pending = [index for index in range(len(jobs)) if index not in done]
     # Compiling comes first, or the progress bar would predict that every job takes as long.

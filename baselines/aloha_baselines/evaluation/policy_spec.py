@@ -1,12 +1,14 @@
 """How the benchmark gets hold of a policy: anew for each batch of episodes, from a factory."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from aloha_baselines.controller import Controller, Policy, State
+from aloha_baselines.evaluation.copies import fingerprint
 from aloha_env import checks
 from aloha_env.tasks import Task
 from aloha_env.tasks.views import View
@@ -29,6 +31,7 @@ class PolicySpec:
         fingerprint: changes when the policy does. Stored results are reused only if it is known and the same.
         tuned: for a baseline with settings, whether they were tuned for the task as it is played.
         sampled: whether `predict` is asked for a sample, and not for its likeliest action. None leaves it to the task.
+        reusable: whether a stored result may stand for it. A user's code may read files that no fingerprint covers.
     """
 
     factory: Callable[[Any], Any]
@@ -37,6 +40,7 @@ class PolicySpec:
     fingerprint: str | None = None
     tuned: bool | None = None
     sampled: bool | None = None
+    reusable: bool = True
 
     def is_sampled(self, task: Task) -> bool:
         return task.view.samples_actions if self.sampled is None else self.sampled
@@ -55,12 +59,24 @@ class PolicySpec:
         raise ValueError(f"{_FACTORY}. This one returned {checks.show(made)}")
 
 
+@contextlib.contextmanager
+def without_memory(function: Callable[..., Any]) -> Iterator[None]:
+    """Refuse a function that serves all episodes if calling it changes it, since it would mix them."""
+    before = fingerprint(function, with_generators=False)
+    yield
+    if fingerprint(function, with_generators=False) != before:
+        raise ValueError(
+            "the function keeps state between calls, so each episode needs its own: give a factory that makes a new "
+            "one each time, as in `lambda env: Controller()`"
+        )
+
+
 class _FunctionForEachRow(Controller):
     """Plain functions from one observation to one action. Each agent's episode gets its own, to keep state in."""
 
     def __init__(self, view: View, make_function: Callable[[], Callable[[np.ndarray], Any]]) -> None:
         super().__init__(view.observation_space.shape[0])
-        self._view, self._make_function = view, make_function
+        self._view, self._make_function, self._steps = view, make_function, 0
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         return self._view.is_first(observations)
@@ -70,5 +86,11 @@ class _FunctionForEachRow(Controller):
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         functions = np.fromiter((self._make_function() if one is None else one for one in state[0]), object)
-        actions = [function(seen) for function, seen in zip(functions, observations.astype(np.float32), strict=True)]
+        self._steps += 1
+        # The first step may fill caches.
+        shared = self._steps == 2 and len(functions) > 1 and functions[0] is functions[1]
+        with without_memory(functions[0]) if shared else contextlib.nullcontext():
+            actions = [
+                function(seen) for function, seen in zip(functions, observations.astype(np.float32), strict=True)
+            ]
         return np.array(checks.plain(actions)), (functions,)

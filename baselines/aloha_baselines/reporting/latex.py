@@ -75,7 +75,7 @@ def _table(caption: str, lines: Sequence[Sequence[str]]) -> list[str]:
 
 def as_latex(results: Row) -> str:
     tasks, protocol = tables.by_task(results), tables.protocol_line(results)
-    parts = ["% Needs booktabs and graphicx.", *_table(f"{protocol} {overview.RULES}", overview.overview(tasks))]
+    parts = ["% Needs booktabs and graphicx.", *_table(f"{protocol} {overview.RULES}", tables.overview_lines(results))]
     for task, rows in tasks.items():
         parts += _table(f"{tables.task_title(results, task)}. {protocol} {tables.NOTES}", tables.text_rows(rows))
     return "\n".join(parts) + "\n"

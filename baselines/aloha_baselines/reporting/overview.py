@@ -1,6 +1,6 @@
 """One line for each task: who scores what, who wins, and whether anything is left to win."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from aloha_baselines.evaluation.comparison import RIVAL_KINDS
@@ -44,13 +44,15 @@ def _status(oracle: Row | None, contenders: Sequence[Row | None]) -> str:
     return "solved" if max(scores) >= SOLVED_SHARE * oracle["score"]["value"] else "open"
 
 
-def overview(tasks: Mapping[str, Sequence[Row]]) -> list[list[str]]:
-    """The heading line, and a line for the rows of each task."""
+def overview(tasks: Mapping[str, Sequence[Row]], own_rewards: Collection[str] = ()) -> list[list[str]]:
+    """The heading line, and a line for the rows of each task. Where the reward is a user's, oracles bound nothing."""
     lines = [list(HEADINGS)]
     for task, rows in tasks.items():
         fixed, classical, oracle = (best_of(rows, kinds) for kinds in (["fixed"], RIVAL_KINDS, ["oracle"]))
         learned = best_of(rows, ["learned", "user"])
         several = sum(row["kind"] in ("learned", "user") for row in rows) > 1
         scores = [_score(fixed), _score(classical, named=True), _score(learned, several, interval=True), _score(oracle)]
-        lines.append([task, *scores, _verdict(learned), _status(oracle, [classical, learned])])
+        lines.append(
+            [task, *scores, _verdict(learned), "-" if task in own_rewards else _status(oracle, [classical, learned])]
+        )
     return lines

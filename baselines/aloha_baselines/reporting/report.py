@@ -44,7 +44,7 @@ def as_html(results: Row) -> str:
     )
     return templates.get_template("report.html.jinja").render(
         sections=[_section(task, rows, results) for task, rows in tables.by_task(results).items()],
-        overview=overview.overview(tables.by_task(results)),
+        overview=tables.overview_lines(results),
         rules=overview.RULES,
         protocol=tables.protocol_line(results),
         notes=tables.NOTES,

@@ -76,6 +76,14 @@ def by_task(results: Row) -> dict[str, list[Row]]:
     return tasks
 
 
+def overview_lines(results: Row) -> list[list[str]]:
+    def has_own_reward(task: str) -> bool:
+        changed = (results["definitions"][task] or {}).get("options", {}) | results["options"][task]
+        return bool(re.search("[<:]", str(changed.get("reward", ""))))  # A described callable, or module:callable.
+
+    return overview.overview(by_task(results), list(filter(has_own_reward, results["options"])))
+
+
 def text_rows(rows: Sequence[Row], headings: Sequence[str] = tuple(COLUMNS)) -> list[list[str]]:
     """The heading line and one line for each row, without the columns that say nothing for this task."""
     columns = [[heading, *map(COLUMNS[heading], rows)] for heading in headings]
@@ -128,7 +136,7 @@ def _markdown_table(lines: Sequence[Sequence[str]]) -> str:
 
 def as_markdown(results: Row) -> str:
     tasks = by_task(results)
-    heading, *lines = overview.overview(tasks)
+    heading, *lines = overview_lines(results)
     lines = [list(map(_markdown, line)) for line in lines]
     parts = [f"### Overview\n\n{_markdown_table([heading, *lines])}\n\n{overview.RULES}"]
     for task, rows in tasks.items():

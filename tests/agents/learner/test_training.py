@@ -73,6 +73,7 @@ def test_each_algorithm_learns(tmp_path, recipe, changes):
     aloha_agents.train(PAPER, tmp_path, recipe=recipe, **changes, **options)
     results = json.loads((tmp_path / runs.RESULTS).read_text())
     assert results["learning_curve"][0]["score"] < 0.5 < 0.85 < results["rows"][0]["score"]["value"]
+    assert results["rows"][1]["score"]["value"] > 0.98, "the oracle is not made to round its setting"
 
 
 @pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac", "general"])
