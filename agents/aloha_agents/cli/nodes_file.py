@@ -71,9 +71,15 @@ def _find_device_column(path: Path, table: SnrTable) -> str | None:
         for heading, cells in filled.items()
         if len(set(cells)) == len(table.levels) and all(re.search(r"[^\W\d_]", cell) for cell in cells)
     ]
+    if named := [heading for heading in devices if filled[heading]]:
+        devices = named
     partitions = {tuple(_groups(table, heading)) for heading in devices}
     # Named rows that all share one station are more likely a list of its nodes.
-    if len(partitions) == 1 and not (labels and not of_a_log and len(table.levels) > 1 and not any(*partitions)):
+    if (
+        named
+        and len(partitions) == 1
+        and not (labels and not of_a_log and len(table.levels) > 1 and not any(*partitions))
+    ):
         return devices[0] if devices[0] in repeating else None
     doubtful = [heading for heading in repeating if heading not in _headed(table, _COUNT)]
     if len(table.levels) == 1 or not (devices or of_a_log or (doubtful and not labels)):

@@ -132,6 +132,10 @@ def _bare_column(path: Path, text: str) -> Iterator[tuple[int, float, list[str]]
         yield row, _level(path, row, cell), []
 
 
+def _is_row_of_units(snr_cell: str, cells: list[str]) -> bool:
+    return bool(_UNIT.fullmatch(snr_cell)) or {*cells} <= {"", "-"}
+
+
 def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int, float, list[str]]]:
     (column,) = header.columns
     total, labelled, first = 0.0, 0, True
@@ -142,7 +146,7 @@ def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[int
             raise ValueError(
                 f"{path}, row {row}: this looks like a node, but it is above the header in row {header.row}"
             )
-        if row <= header.row or (first and _UNIT.fullmatch(cell)):
+        if row <= header.row or (first and _is_row_of_units(cell, cells)):
             first = row <= header.row
             continue
         first = False
