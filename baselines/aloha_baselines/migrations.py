@@ -9,14 +9,8 @@ Content = dict[str, Any]
 def _plan_to_2(plan: Content) -> Content:
     """Version 1 had the eight built-in tasks only, and told the features and the training reward from the id."""
     features, shaping = ("node", "age") if plan["task"] == "SlottedAlohaNodes-v0" else ("setting", "relative")
-    added = {
-        "features": features,
-        "shaping": shaping,
-        "recurrent": 0,
-        "window": 1,
-        "truth_weight": 0.0,
-        "episode_packets": 0,
-    }
+    added = {"features": features, "shaping": shaping, "recurrent": 0, "window": 1, "episode_packets": 0}
+    added |= {"truth_weight": 0.0, "truth_cost": 0.0, "whole_bits": 0.0}
     return plan | {"definition": None, "recipe": plan["recipe"] | added}
 
 

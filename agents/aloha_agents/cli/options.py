@@ -89,10 +89,12 @@ TRAINING = {
     "features": Option("text", "what the network sees: general, setting or node"),
     "recurrent": Option("number", "PPO: the width of an LSTM after the hidden layers; 0 for none"),
     "window": Option("number", "how many of the last observations the general features hold"),
+    "truth_cost": Option("number", "the charge in training for the error of that guess, which pays for probing"),
     "truth_weight": Option("number", "the weight of the LSTM's loss for guessing n, the SNR and the backlog"),
     "shaping": Option("text", "the reward in training: relative, age or none"),
     "memory": Option("number", "decays of the running averages that the agent sees; none for no memory", "*"),
     "relative": Option("boolean", "whether outputs change the recent setting instead of replacing it"),
+    "whole_bits": Option("number", "round the threshold to whole packets of this size, or equal pieces; 0 for no"),
     "opening": Option("number", "the threshold and q_K that an untrained agent starts from", 2),
     "checkpoint_seconds": Option("number", "time between checkpoints"),
 }

@@ -54,7 +54,7 @@ class _Rollout(NamedTuple):
 
 
 class FastPPO(PPO):
-    truth_weight = 0.0
+    truth_weight = truth_cost = 0.0
     _memory: Memory = ()
 
     def _excluded_save_params(self) -> list[str]:
@@ -100,16 +100,19 @@ class FastPPO(PPO):
         self._first_memory, steps, space = self._memory, [], self.action_space
         seen, starts = torch.as_tensor(self._last_obs), torch.as_tensor(self._last_episode_starts)
         for _ in range(n_rollout_steps):
-            outputs, values, _, self._memory = self._outputs(seen[None], starts[None], self._memory)
+            outputs, values, summary, self._memory = self._outputs(seen[None], starts[None], self._memory)
             actions, truths = self._sample(outputs[0]), torch.from_numpy(env.unwrapped.truths)
             played = np.clip(actions.numpy(), space.low, space.high) if isinstance(space, Box) else actions.numpy()
             self._last_obs, rewards, ended, infos = env.step(played)
             rewards = torch.as_tensor(rewards) + self.gamma * self._values_cut_short(ended, infos)
-            steps.append((seen, starts, actions, outputs[0], values[0], rewards, truths))
+            errors = self._guess_errors(summary[0], truths)
+            steps.append((seen, starts, actions, outputs[0], values[0], rewards, truths, errors))
             seen, starts, self._last_episode_starts = torch.as_tensor(self._last_obs), torch.as_tensor(ended), ended
             self.num_timesteps += env.num_envs
         next_value, goes_on = self._outputs(seen[None], starts[None], self._memory)[1][0], ~starts
-        seen, starts, actions, outputs, values, rewards, truths = map(torch.stack, zip(*steps, strict=True))
+        seen, starts, actions, outputs, values, rewards, truths, errors = map(torch.stack, zip(*steps, strict=True))
+        # An action is charged for what it left unknown, so that a probe pays at once and not only many steps later.
+        rewards[:-1] -= self.truth_cost * errors[1:] * ~starts[1:]
         advantages, advantage = torch.empty_like(values), torch.zeros(())
         for step in reversed(range(n_rollout_steps)):
             future = self.gamma * goes_on * (next_value + self.gae_lambda * advantage)
@@ -119,6 +122,11 @@ class FastPPO(PPO):
         self._rollout = _Rollout(seen, starts, actions, log_probs, advantages, advantages + values, truths)
         callback.on_rollout_end()
         return callback.on_step()
+
+    def _guess_errors(self, summary: torch.Tensor, truths: torch.Tensor) -> torch.Tensor:
+        if not (self._memory and self.truth_cost):
+            return torch.zeros(len(truths))
+        return (self.policy.truth_net(summary) - truths).abs().sum(dim=-1)  # type: ignore[operator]
 
     def _values_cut_short(self, ended: np.ndarray, infos: list[dict[str, Any]]) -> torch.Tensor:
         """For each row, the value of what would have followed a time limit, and else 0."""

@@ -101,7 +101,7 @@ class PpoLearner(Learner):
             ent_coef=recipe.entropy,
             **common,
         )
-        model.truth_weight = recipe.truth_weight
+        model.truth_weight, model.truth_cost = recipe.truth_weight, recipe.truth_cost
         return model
 
     @staticmethod

@@ -48,6 +48,8 @@ _REAL = {
     "gamma": (0.0, 1.0),
     "gae_lambda": (0.0, 1.0),
     "entropy": (0.0, 10.0),
+    "whole_bits": (0.0, 1e6),
+    "truth_cost": (0.0, 1000.0),
     "truth_weight": (0.0, 1000.0),
     "overshoot_cost": (0.0, 10.0),
     "initial_noise": (1e-3, 100.0),
@@ -83,6 +85,8 @@ class Recipe:
     recurrent: int
     window: int
     truth_weight: float
+    truth_cost: float
+    whole_bits: float
     memory: tuple[float, ...]
     relative: bool
     opening: tuple[float, ...]

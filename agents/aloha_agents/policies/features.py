@@ -13,6 +13,7 @@ from gymnasium.spaces import Box, Space
 from aloha_agents.learner.recipes import Recipe
 from aloha_baselines.controller import NodeView, PublicView, State
 from aloha_env import checks
+from aloha_env.network import bits_per_packet
 from aloha_env.tasks.views import View
 
 _FEATURE_LIMIT = 100.0
@@ -124,6 +125,7 @@ class SettingFeatures(Features):
     def __init__(self, view: PublicView, recipe: Recipe) -> None:
         super().__init__(view, recipe)
         self._decays, self._relative = np.array(recipe.memory), recipe.relative
+        self._whole_bits = recipe.whole_bits
         self._low, self._high = view.actions.log_range
         self._half_width = (self._high - self._low) / 2
         # An output of 0 asks for a mild backoff. The middle of a wide range would silence nodes for good.
@@ -204,7 +206,18 @@ class SettingFeatures(Features):
         logs = np.clip(self._wanted_logs(outputs, observations, state), self._low, self._high)
         # From q_K back to q_0, each q is the next one over its ratio, up to 1.
         log_probs = np.cumsum(np.column_stack([logs[:, 1], -logs[:, :1:-1]]), axis=1)[:, ::-1]
-        return self.view.actions.nearest(np.exp(logs[:, 0]), np.exp(np.minimum(log_probs, 0)))
+        return self.view.actions.nearest(self._rounded(np.exp(logs[:, 0])), np.exp(np.minimum(log_probs, 0)))
+
+    def _rounded(self, threshold: np.ndarray) -> np.ndarray:
+        """The nearest threshold that carries whole packets, or an equal piece of one.
+
+        Just under such a threshold every packet needs one more transmission: a cliff for any exploration.
+        """
+        if not self._whole_bits:
+            return threshold
+        packets = bits_per_packet(threshold) / self._whole_bits
+        packets = np.where(packets >= 1, np.rint(packets), 1 / np.maximum(np.rint(1 / packets), 1))
+        return 1.0001 * np.expm1(packets * self._whole_bits * np.log(2))
 
 
 class NodeFeatures(Features):

@@ -22,6 +22,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import aloha_agents
 from aloha_agents.learner import loop, models, plans, runs
 from aloha_agents.learner.envs import training_env
+from aloha_agents.policies.features import make_features
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
 from aloha_env.sb3 import AlohaVecEnv
@@ -97,6 +98,28 @@ def test_predict_acts_as_the_learner_does_in_training(recipe):
         action, state = policy.predict(observation, state)
         observation = plain.step(action)[0]
         assert action == pytest.approx(venv.venv._actions, abs=1e-4)
+
+
+def test_thresholds_can_be_rounded_to_whole_packets():
+    plan = plans.make_plan("SlottedAlohaTraffic-v0", None, 0, {"relative": False})
+    features, wanted = make_features(plan.task.view, plan.recipe), np.array([0.3, 0.45, 0.7, 1.7, 2.2, 8])
+    outputs, observations = np.column_stack([np.log(wanted), np.zeros((6, 4))]), np.zeros((6, 10))
+    thresholds, _ = plan.task.actions.decode(features.action(outputs, observations, features.initial_state(6)))
+    packets = np.array([1 / 3, 1 / 2, 1, 1, 2, 3])
+    assert (np.log2(1 + thresholds) > packets).all()
+    assert np.log2(1 + thresholds) == pytest.approx(packets, rel=1e-3)
+
+
+def test_busy_training_episodes_are_cut_short_and_quiet_ones_are_not():
+    cut = []
+    for threshold, prob in [(0.01, 1), (1e4, 1e-4)]:
+        plan = plans.make_plan(MAIN, None, 0, {"num_nodes": 100, "snr_db": 10, "num_envs": 100, "episode_packets": 2e5})
+        rows = training_env(plan.task, plan.recipe).venv
+        rows.seed(0), rows.reset()
+        steps = [rows.step(np.tile(plan.task.view.encode_action(threshold, prob), (100, 1))) for _ in range(10)]
+        cut.append(np.mean([info.get("TimeLimit.truncated", False) for info in steps[-1][3]]))
+    # Ten steps deliver 2,000 x 100 e^-1 packets.
+    assert cut == [pytest.approx(0.37, abs=4.5 * 0.048), 0]
 
 
 def test_their_own_network_from_training_to_evaluation(command, tmp_path):
