@@ -1,17 +1,20 @@
 """Redraw the pictures in docs/. Usage: python scripts/readme_pictures.py results/benchmark/benchmark.json"""
 
-import json
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import gymnasium
+import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
 import aloha_agents
+from aloha_baselines import storage
+from aloha_baselines.evaluation.comparison import RIVAL_KINDS
 from aloha_baselines.figures import draw_figures
+from aloha_baselines.reporting.overview import best_of
 from aloha_baselines.reporting.style import COLOURS, as_bytes, styled
 from aloha_baselines.reporting.tables import by_task
 from aloha_env import Timeline
@@ -24,16 +27,14 @@ def scores(results: dict) -> Figure:
     figure = Figure(figsize=(8.2, 3.1))
     axes = figure.subplots()
     tasks = by_task(results)
-    kinds = {"shipped agent": ("learned",), "best classical controller": ("feedback",), "best fixed policy": ("fixed",)}
+    kinds = {"learned, mean of five seeds": ["learned"], "best classical": RIVAL_KINDS, "best fixed": ["fixed"]}
+    oracles = [best_of(rows, ["oracle"])["score"]["value"] for rows in tasks.values()]
+    axes.hlines(oracles, np.arange(len(tasks)) - 0.45, np.arange(len(tasks)) + 0.45, "black", lw=1, label="best oracle")
     for place, (label, wanted) in enumerate(kinds.items()):
-        entered = [
-            [row for row in rows if row["kind"] in wanted and row["policy"] != "random"] for rows in tasks.values()
-        ]
-        best = [max((row["score"]["value"] for row in rows), default=float("nan")) for rows in entered]
+        best = [best_of(rows, wanted)["score"]["value"] for rows in tasks.values()]
         positions = [index + 0.29 * (place - 1) for index in range(len(tasks))]
         bars = axes.bar(positions, best, 0.27, color=(COLOURS[0], COLOURS[4], "#aaaaaa")[place], label=label)
         axes.bar_label(bars, fmt="%.3f", fontsize=7, rotation=90, padding=-24, color="black" if place else "white")
-    axes.axhline(1, color="black", linestyle="--", linewidth=0.8, label="the task's reference", zorder=0.9)
     axes.set_xticks(range(len(tasks)), [task.removeprefix("SlottedAloha")[:-3] or "main" for task in tasks])
     axes.set(ylabel="score on test episodes")
     axes.grid(False, axis="x")
@@ -55,7 +56,7 @@ def animation() -> None:
 
 
 if __name__ == "__main__":
-    (DOCS / "scores.png").write_bytes(as_bytes(scores(json.loads(Path(sys.argv[1]).read_text())), dpi=130))
+    (DOCS / "scores.png").write_bytes(as_bytes(scores(storage.read_json(Path(sys.argv[1]), "results")), dpi=130))
     animation()
     with tempfile.TemporaryDirectory() as folder:
         shutil.copyfile(draw_figures(folder, ["approximation"], slots=2 * 10**7)[0], DOCS / "approximation.png")

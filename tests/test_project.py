@@ -103,6 +103,7 @@ def test_the_wheel_works_from_an_empty_folder(tmp_path):
     (site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
     assert len(list(site.glob("aloha_*/py.typed"))) == 3
     assert len(list(site.glob("aloha_agents/shipped/*.npz"))) == len(TASK_IDS)
+    assert len(list(site.glob("aloha_agents/shipped/*/seed-*.npz"))) == 5 * len(TASK_IDS)
     empty.mkdir()
     for words, made in [
         ("train --steps 800 --num-envs 8 --episodes 2", "runs/SlottedAloha-v0/results.json"),
