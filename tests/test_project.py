@@ -58,7 +58,8 @@ def test_examples(script, line, least, most):
 @pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: path.name)
 def test_documents_hold_working_code_commands_and_links(document, tmp_path, monkeypatch):
     if blocks := code_blocks(document, "python"):
-        python("-W", "error::UserWarning", "-c", "\n".join(blocks), cwd=tmp_path)
+        # Libraries' deprecations among themselves are not ours.
+        python("-W", "error::UserWarning", "-W", "ignore::DeprecationWarning", "-c", "\n".join(blocks), cwd=tmp_path)
     monkeypatch.chdir(ROOT)
     for line in "".join(code_blocks(document, "sh")).splitlines():
         if line.startswith("aloha-env "):

@@ -41,7 +41,8 @@ def test_the_example_reaches_the_optimum_of_its_own_reward():
 
 def test_a_task_inherits_and_its_base_gains_nothing(my_cell):
     register_task("Heir-v0", "MyCell-v0", cutoff_phase=0)
-    assert baseline_names("MyCell-v0") == [*baseline_names(MAIN), "mine"]
+    # The searched oracle suits the built-in scenarios only.
+    assert set(baseline_names("MyCell-v0")) ^ set(baseline_names(MAIN)) == {"mine", "oracle-backoff"}
     assert set(baseline_names("MyCell-v0")) - set(baseline_names("Heir-v0")) == {"binary-backoff"}
     env = gymnasium.make("Heir-v0")
     action, _ = make_baseline("mine", env).predict(env.reset()[0])

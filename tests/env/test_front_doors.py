@@ -114,6 +114,12 @@ def test_reset_and_step_give_the_same_kind_of_info(env_id):
 
 
 def test_the_vector_info_wrappers_work():
+    theirs = DictInfoToList(RecordEpisodeStatistics(gymnasium.make_vec("CartPole-v1", 2, "sync", max_episode_steps=1)))
+    theirs.reset()
+    try:
+        theirs.step([0, 0])
+    except KeyError:
+        pytest.skip("in this Gymnasium, the two wrappers fail together on its own environments too")
     envs = DictInfoToList(RecordEpisodeStatistics(gymnasium.make_vec(MAIN, 2, max_episode_steps=3)))
     envs.reset(seed=0)
     steps = [envs.step(np.zeros((2, 5))) for _ in range(3)]

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from aloha_agents.policies.wrapping import Wrapper, layers
 from aloha_baselines.evaluation.copies import copied
+from aloha_env.task_access import TaskAccess
 from aloha_env.tasks.views import View
 
 # Wrappers that change neither observations nor actions.
@@ -46,8 +47,7 @@ def read_training_env(env: Any) -> TrainingEnv:
 
 
 def _view_of(env: Any) -> View | None:
-    view = getattr(getattr(env, "task", None), "view", None)
-    return view if isinstance(view, View) else None
+    return env.task.view if isinstance(env, TaskAccess) else None
 
 
 def _read_remote(venv: Any) -> TrainingEnv:

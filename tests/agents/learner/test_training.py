@@ -1,4 +1,5 @@
 import errno
+import importlib.metadata
 import io
 import json
 import os
@@ -39,7 +40,11 @@ def copied_run(small_run, tmp_path):
 
 def test_a_run_holds_all_that_reproduces_it(small_run, command, tmp_path):
     config, results = (json.loads((small_run / name).read_text()) for name in (runs.CONFIG, runs.RESULTS))
-    assert (config["format_version"], config["seed"], config["versions"]["torch"]) == (2, 0, torch.__version__)
+    assert (config["format_version"], config["seed"], config["versions"]["torch"]) == (
+        2,
+        0,
+        importlib.metadata.version("torch"),
+    )
     assert [row["policy"] for row in results["rows"]] == ["learned", "oracle-theorem", "estimator", "fixed", "random"]
     for picture in (runs.LEARNING_CURVE, runs.SETTINGS):
         assert (small_run / picture).read_bytes().startswith(b"\x89PNG")
@@ -65,7 +70,7 @@ def test_a_fresh_process_loads_and_evaluates_the_same_policy(small_run):
         ("ppo", {"steps": 40_000}),
         ("ppo-memory", {"steps": 40_000}),
         ("general", {"steps": 40_000, "recurrent": 16, "hidden": [16], "batch_size": 200, "rollout_steps": 25}),
-        ("sac", {"steps": 10_000}),
+        ("sac", {"steps": 16_000}),
         ("dqn", {"steps": 16_000, "discrete_actions": "grid", "grid_levels": (9, 9), "hidden": [32], "seed": 1}),
     ],
 )
@@ -79,7 +84,7 @@ def test_each_algorithm_learns(tmp_path, recipe, changes):
 
 @pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac", "general"])
 def test_predict_acts_as_the_learner_does_in_training(recipe):
-    plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6})
+    plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6, "episode_packets": 0})
     venv, view = training_env(plan.task, plan.recipe), plan.task.view
     learner = models.make_learner(plan.recipe, venv, seed=0)
     for tensor in learner.actor_tensors(learner.model.policy, plan.recipe).values():

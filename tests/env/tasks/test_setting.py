@@ -306,7 +306,7 @@ def test_other_misuse():
 
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_an_snr_for_each_node(env_id):
-    if "Drift" in env_id:
+    if "Drift" in env_id or "Counts" in env_id:
         with pytest.raises(ValueError, match="one snr_db for all nodes"):
             gymnasium.make(env_id, snr_db=[3, 9, 15])
     else:
