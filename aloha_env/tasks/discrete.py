@@ -1,6 +1,7 @@
 """Discrete actions for the tasks that set mu and q: points of a grid, or steps up and down."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,7 +85,7 @@ class DiscreteActions:
     def nearest(self, wanted: np.ndarray, current: np.ndarray, actions: ActionMap) -> np.ndarray:
         """The choices [...] nearest to the points `wanted`, in mu and in how often a node sends at the best load."""
         (threshold, probs), phases = actions.decode(wanted), np.arange(actions.cutoff_phase + 1)
-        sent_in_phase = (1 - 1 / np.e) ** phases / np.where(phases < phases[-1], np.e, 1)
+        sent_in_phase = (1 - 1 / math.e) ** phases / np.where(phases < phases[-1], math.e, 1)
         waits = [(sent_in_phase / np.maximum(one, 1e-100)).sum(axis=-1) for one in (self.discrete_ratio**phases, probs)]
         target = actions.nearest(threshold, np.broadcast_to(np.minimum(waits[0] / waits[1], 1)[..., None], probs.shape))
         picks = [

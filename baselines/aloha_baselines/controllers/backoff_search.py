@@ -7,6 +7,7 @@ backoff_search.csv holds the results for the default actions and networks.
 
 import csv
 import functools
+import math
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ class Correction(NamedTuple):
         count, snr, phases = network.num_nodes, network.snr[0], np.arange(actions.cutoff_phase + 1)
         shape = np.maximum(actions.min_backoff_ratio ** np.maximum(phases - phases[-1] + self.falls, 0), 1e-9)
         # Under this threshold, Theorem 2 would ask for q_0 > 1.
-        least = 1 / max(count / mean_wait(np.array(1 - 1 / np.e), shape) - 1, 1)
+        least = 1 / max(count / mean_wait(np.array(1 - 1 / math.e), shape) - 1, 1)
         threshold = float(max(theorem_3(count, snr)[0], least) * np.exp(self.log_threshold))
         return threshold, min(unclipped_first_prob(count, snr, threshold, shape) * np.exp(self.log_load), 1) * shape
 

@@ -1,5 +1,6 @@
 """Controllers that count the contenders from the outcomes of slots, after Rivest."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,5 +92,5 @@ class Rivest(SettingController):
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         feedback = self.view.observations.decode(observations)
-        count = np.maximum(state[0] - feedback.idle_slots + feedback.failed_slots / (np.e - 2), 1)
+        count = np.maximum(state[0] - feedback.idle_slots + feedback.failed_slots / (math.e - 2), 1)
         return self.geometric_action(np.full(len(count), self._threshold), 1 / count), (count,)
