@@ -13,6 +13,7 @@ from aloha_env.theory.asymptotics import (
     low_snr_approximation,
     low_snr_limit,
 )
+from aloha_env.theory.coexistence import Coexistence, coexistence_optimum
 from aloha_env.theory.fairness import fair_optimum
 from aloha_env.theory.prediction import SteadyState, steady_state, unsaturated_success_prob
 from aloha_env.theory.theorems import (
@@ -29,8 +30,10 @@ from aloha_env.theory.yardsticks import Ceiling, Optimum, memoryless_optimum, op
 
 __all__ = [
     "Ceiling",
+    "Coexistence",
     "Optimum",
     "SteadyState",
+    "coexistence_optimum",
     "conditional_success_prob",
     "fair_optimum",
     "fixed_q_peak",
