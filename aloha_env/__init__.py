@@ -13,6 +13,7 @@ from aloha_env.tasks.registry import NODE_TASK, register_task
 
 if TYPE_CHECKING:
     from aloha_env.parallel import AlohaParallelEnv
+    from aloha_env.vector import AlohaVectorEnv
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "SimulationResult",
     "Timeline",
     "TrafficResult",
+    "array_env",
     "parallel_env",
     "register_task",
     "simulate",
@@ -35,3 +37,10 @@ def parallel_env(task: str = NODE_TASK, **options: Any) -> "AlohaParallelEnv":
     from aloha_env.parallel import AlohaParallelEnv  # Only this environment needs PettingZoo.
 
     return AlohaParallelEnv(task=task, **options)
+
+
+def array_env(num_envs: int, task: str = NODE_TASK, **options: Any) -> "AlohaVectorEnv":
+    """`num_envs` networks of a task with many agents, as a Gymnasium VectorEnv on arrays [network, place, ...]."""
+    from aloha_env.vector import AlohaVectorEnv
+
+    return AlohaVectorEnv(num_envs, task, **options)

@@ -16,9 +16,14 @@ from aloha_env.engines.rendering import RENDER_MODES
 from aloha_env.task_access import TaskAccess
 from aloha_env.tasks import NODE_TASK, make_task
 
+_PLAIN_TYPES = {int, bool, np.int64, np.bool_}
+
 
 class AlohaParallelEnv(TaskAccess, ParallelEnv):
-    """Agents node_0 to node_(n-1) choose 0 (wait) or 1 (send). The options are in docs/environments.md."""
+    """Agents node_0, node_1 and so on choose 0 (wait) or 1 (send). Each that joins gets the next name.
+
+    The options are in docs/nodes.md.
+    """
 
     metadata = {"name": NODE_TASK, "render_modes": list(RENDER_MODES), "render_fps": 10, "is_parallelizable": True}  # noqa: RUF012
 
@@ -29,12 +34,13 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         self._open(chosen.engine(1), render_mode)
         self.state_space = self.task.state_space()
         self.metadata = {**self.metadata, "name": self.task_id}
-        self.possible_agents = [f"node_{index}" for index in range(*self.task.agent_shape)]
+        self.possible_agents = [f"node_{number}" for number in range(self.task.most_agents)]
         self.agents: list[str] = []
         view = self.task.view
         self.observation_spaces = dict.fromkeys(self.possible_agents, view.observation_space)
         self.action_spaces = dict.fromkeys(self.possible_agents, view.action_space)
-        self._places = {agent: place for place, agent in enumerate(self.possible_agents)}
+        self._places: dict[str, int] = {}
+        self._presence = b""
         self.np_random = np_random()[0]
 
     def observation_space(self, agent: str) -> Box:
@@ -54,27 +60,30 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         self._engine.reset([0], [self.np_random], pinned)
         report = self._engine.report()
         self._show(report)
-        self.agents = self._present(report)
-        return self._by_agent(self.agents, report.observations[0]), self._infos(self.agents, report)
+        self._seat(report)
+        self.agents = list(self._places)
+        return _by_agent(self._places, report.observations[0]), _infos(self._places, report)
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
-        engine = self._engine
+        engine, addressed = self._engine, self._places
         report = engine.step(self._as_array(actions))
         self._show(report)
-        rewards = engine.rewards(report, report.info())
         terminated, truncated = engine.terminated.item(0), engine.steps.item(0) >= self.task.max_episode_steps
-        present = self._present(report)
-        # Those that have just left get their last word, and those that have just come their first.
-        addressed, staying = list(dict.fromkeys(self.agents + present)), set(present)
-        self.agents = [] if terminated or truncated else present
+        terminations = dict.fromkeys(addressed, terminated)
+        if report.extras["present"].tobytes() != self._presence:
+            # Those that have just left get their last word, and those that have just come their first.
+            self._seat(report)
+            addressed = addressed | self._places
+            terminations = {agent: terminated or agent not in self._places for agent in addressed}
+        self.agents = [] if terminated or truncated else list(self._places)
         return (
-            self._by_agent(addressed, report.observations[0]),
-            self._by_agent(addressed, rewards[0].tolist()),
-            {agent: terminated or agent not in staying for agent in addressed},
+            _by_agent(addressed, report.observations[0]),
+            _by_agent(addressed, engine.rewards(report, {})[0].tolist()),
+            terminations,
             dict.fromkeys(addressed, truncated),
-            self._infos(addressed, report),
+            _infos(addressed, report),
         )
 
     def state(self) -> np.ndarray:
@@ -91,25 +100,35 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         if self._viewer is not None:
             self._viewer.record(report)
 
+    def _seat(self, report: Report) -> None:
+        present, numbers = report.extras["present"][0], self._engine.agent_numbers(0)
+        seated = sorted(zip(numbers[present].tolist(), np.flatnonzero(present).tolist(), strict=True))
+        self._places = {self.possible_agents[number]: place for number, place in seated}
+        self._presence = present.tobytes()
+
     def _as_array(self, actions: Mapping[str, Any]) -> np.ndarray:
-        if not isinstance(actions, Mapping) or actions.keys() != set(self.agents):
+        if not (type(actions) is dict or isinstance(actions, Mapping)) or actions.keys() != self._places.keys():
+            given = set(actions) if isinstance(actions, Mapping) else set(self._places)
+            odd = {"none for": self._places.keys() - given, "one for the absent": given - self._places.keys()}
+            got = " and ".join(f"{what} {checks.show(sorted(map(str, who)))}" for what, who in odd.items() if who)
             raise ValueError(
-                f"actions must map each of {self.agents[0]}..{self.agents[-1]} to 0 or 1, got {checks.show(actions)}"
+                f"actions must map each of {self.agents[0]}..{self.agents[-1]} that is in env.agents to 0 or 1, "
+                f"got {got or checks.show(actions)}"
             )
-        sending = np.zeros((1, len(self.possible_agents)), bool)
+        sending = bytearray(len(self._presence))
         for agent, action in actions.items():
-            choice = action if type(action) is int else np.ravel(checks.plain(action)).tolist()
-            if choice not in (0, 1, [0], [1]):
+            choice = action if type(action) in _PLAIN_TYPES else np.ravel(checks.plain(action)).tolist()
+            if choice == 1 or (type(choice) is list and choice == [1]):
+                sending[self._places[agent]] = 1
+            elif choice != 0 and (type(choice) is not list or choice != [0]):
                 raise ValueError(f"the action of {agent} must be 0 (wait) or 1 (send), got {checks.show(action)}")
-            sending[0, self._places[agent]] = choice in (1, [1])
-        return sending
+        return np.frombuffer(sending, bool)
 
-    def _present(self, report: Report) -> list[str]:
-        return [self.possible_agents[place] for place in np.flatnonzero(report.extras["present"][0]).tolist()]
 
-    def _by_agent(self, agents: list[str], values: Any) -> dict[str, Any]:
-        return {agent: values[self._places[agent]] for agent in agents}
+def _by_agent(places: Mapping[str, int], values: Any) -> dict[str, Any]:
+    return {agent: values[place] for agent, place in places.items()}
 
-    def _infos(self, agents: list[str], report: Report) -> dict[str, dict[str, float]]:
-        shared = dict(zip(report.keys, report.values[:, 0], strict=True))
-        return {agent: shared.copy() for agent in agents}
+
+def _infos(places: Mapping[str, int], report: Report) -> dict[str, dict[str, float]]:
+    shared = dict(zip(report.keys, report.values.flat, strict=True))
+    return {agent: shared.copy() for agent in places}

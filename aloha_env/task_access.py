@@ -7,7 +7,7 @@ from gymnasium import logger
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engines.engine import Engine
+from aloha_env.engines.engine import Engine, Neighbours
 from aloha_env.engines.rendering import RENDER_MODES, Viewer
 from aloha_env.network import Network
 from aloha_env.tasks.observations import Feedback
@@ -57,7 +57,12 @@ class TaskAccess:
     @property
     def contenders(self) -> np.ndarray:
         """The true number of nodes with a packet to send, in each environment. For oracles and scoring only."""
-        return self._engine.batch.contenders()
+        return self._engine.contenders()
+
+    @property
+    def neighbours(self) -> list[Neighbours]:
+        """The legacy nodes of each environment, and their states. For oracles and scoring only."""
+        return [self._engine.neighbours(index) for index in range(self._engine.count)]
 
     @property
     def render_mode(self) -> str | None:

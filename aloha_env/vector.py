@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -149,6 +150,14 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
         return report.observations, _with_masks(report.info()) | final | masks
 
+    @property
+    def single_state_space(self) -> Box:
+        return self.task.state_space()
+
+    def state(self) -> np.ndarray:
+        """[env, column]: where nodes decide, the whole truth for a critic in training. A policy must not read it."""
+        return self._engine.state()
+
     def render(self) -> tuple[Any, ...]:
         return tuple(map(self._frame, range(self.num_envs)))
 
@@ -157,7 +166,7 @@ class AlohaVectorEnv(TaskAccess, VectorEnv):
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """An attribute as each single environment would have it."""
-        if name in ("networks", "contenders"):
+        if name in ("networks", "contenders", "neighbours"):
             values = getattr(self, name)
             return tuple(values[index : index + 1] for index in range(self.num_envs))
         if name == "np_random_seed":

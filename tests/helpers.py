@@ -11,6 +11,7 @@ from aloha_env.tasks import ALL_TASKS, TASKS
 
 ROOT = Path(__file__).parents[1]
 ENV_IDS, TASK_IDS = list(TASKS), list(ALL_TASKS)
+SETTING_IDS = [task_id for task_id, task in TASKS.items() if task.view.kind == "setting"]
 # Standard errors allowed. The suite makes some hundreds of comparisons, a few with 30 degrees of freedom.
 SIGMAS = 4.5
 

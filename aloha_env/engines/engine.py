@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.engines.batch import Batch
+from aloha_env.legacy import Mix
 from aloha_env.network import Network
 from aloha_env.tasks.task import Task
 
@@ -35,6 +36,16 @@ class Report(NamedTuple):
         for key, values in self.extras.items():
             info[key] = values[index]
         return info
+
+
+class Neighbours(NamedTuple):
+    """The truth about one network's legacy nodes, before the next slot."""
+
+    mix: Mix
+    slot: int
+    doublings: list[int]  # of each one's window
+    waited: list[int]  # slots since each one sent
+    successes: np.ndarray  # so far, of the agents' places and then of the legacy nodes
 
 
 class Engine(ABC):
@@ -62,6 +73,17 @@ class Engine(ABC):
     def network(self, index: int) -> Network:
         """The true network in which the next step will be played."""
 
+    def contenders(self) -> np.ndarray:
+        """The true number of nodes with a packet to send, in each environment."""
+        return self.batch.contenders()
+
+    def neighbours(self, index: int) -> Neighbours:
+        raise AttributeError(f"{self.task.task_id} has no legacy nodes")
+
+    def agent_numbers(self, index: int) -> np.ndarray:
+        """For each place, the number of its agent: how many came before it in the episode."""
+        return np.arange(self.task.most_agents)
+
     def reset(self, indices: Sequence[int], rngs: Generators, pinned: Task | None = None) -> None:
         """Draw and start a new episode in some environments, of the engine's task or of `task.pinned(...)`."""
         self._start(indices, rngs, pinned or self.task)
@@ -85,7 +107,7 @@ class Engine(ABC):
         """Describe each environment's last step or reset again."""
 
     def marks(self, index: int) -> np.ndarray:
-        """[slot, node] for the last step, once the batch traces slots: 0 for silent, 1 for lost, 2 for decoded."""
+        """[slot, node] for the last step, once the batch traces slots: silent, lost, decoded or absent, from 0."""
         return self.batch.networks.trace[index]
 
     def caption(self, index: int, info: Mapping[str, Any]) -> tuple[int, tuple[str, str]]:
@@ -95,7 +117,7 @@ class Engine(ABC):
         return network.num_nodes, (first, f"mu = {info['threshold']:.3g}")
 
     def state(self) -> np.ndarray:
-        """[env, column]: the truth that a critic may see in training, for tasks with many agents."""
+        """[env, column]: the truth that a critic may see in training, for tasks in which nodes decide."""
         raise NotImplementedError(f"{self.task.task_id} has no state beside its info")
 
     def require_reset(self) -> None:

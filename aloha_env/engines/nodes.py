@@ -1,6 +1,7 @@
-"""Reset and step for the tasks in which every node decides whether to send."""
+"""Reset and step for the tasks in which nodes decide whether to send."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,32 +9,47 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.engines.batch import Batch
-from aloha_env.engines.engine import Engine, Generators, Report
+from aloha_env.engines.engine import Engine, Generators, Neighbours, Report
 from aloha_env.kernel import state
-from aloha_env.kernel.decisions import NODE_COLUMNS, NODE_INFO_KEYS, OPEN, PLAY, WAIT, Slot, decide_batch
+from aloha_env.kernel.crowd import CENSUS, FOREVER, LEGACY, PLACE, STAY, Crowds
+from aloha_env.kernel.decisions import NODE_INFO_KEYS, OPEN, PLAY, REFERENCE, RULES, WAIT, Slot, decide_batch
 from aloha_env.kernel.jit import bound_to_types
 from aloha_env.network import Network
-from aloha_env.tasks.nodes import NodeTask
+from aloha_env.tasks.decisions import DecisionTask, Lineup
+
+# Names are multiples of 1 / _NAMES in (0, 1], which a float32 holds exactly.
+_NAMES = 2**24
 
 
 class NodeEngine(Engine):
-    task: NodeTask
+    task: DecisionTask
 
-    def __init__(self, task: NodeTask, count: int) -> None:
+    def __init__(self, task: DecisionTask, count: int) -> None:
         super().__init__(task, count)
         self.batch = Batch(self.count, 1, task.fairness_window)
-        self.batch.check_network(task.network)
-        shape = (self.count, task.network.num_nodes)
-        self._scratch = state.allocate_scratch(task.network.num_nodes)
-        self._shown = [NODE_COLUMNS.index(column) for column in task.columns]
-        self._networks = [task.network] * self.count
+        agents, self._nodes = task.agent_places, task.agent_places + task.most_legacy_nodes
+        self.batch.check_size(self._nodes, 0 if task.arrival_rate is None else task.buffer_size, 0)
+        size = self._nodes * (PLACE.itemsize + state.NODE.itemsize + 64) + task.most_agents * STAY.itemsize
+        checks.fits_in_memory(self.count * size, f"{self.count:,} network(s) of {self._nodes:,} nodes")
+        self._scratch = state.allocate_scratch(self._nodes)
+        self._lineups: dict[int, Lineup] = {}
         self._kernel: Any = None
+        self._info_keys = task.info_keys
+        self._info_rows = np.array([NODE_INFO_KEYS.index(key) for key in self._info_keys])
+        self._crowds = Crowds(
+            np.zeros(self.count, CENSUS),
+            np.zeros((self.count, self._nodes), PLACE),
+            np.zeros((self.count, task.most_agents + 1), STAY),
+            np.zeros((self.count, task.most_legacy_nodes), LEGACY),
+        )
+        shown = task.broadcast, "fading" in task.columns, task.hear_winner
         self._slot = Slot(
+            np.array([(*shown, task.shares_reward, task.deadline or 0, task.energy_cost)], RULES),
             np.zeros(self.count, np.int8),
-            np.zeros(shape, bool),
-            np.zeros(shape, bool),
-            np.zeros((*shape, len(NODE_COLUMNS)), np.float32),
-            np.zeros(shape),
+            np.zeros((self.count, agents), bool),
+            np.zeros((self.count, agents), bool),
+            np.zeros((self.count, agents, len(task.columns)), np.float32),
+            np.zeros((self.count, agents)),
             np.zeros((len(NODE_INFO_KEYS), self.count)),
         )
 
@@ -45,36 +61,78 @@ class NodeEngine(Engine):
         return self.batch.networks.header["slot"]
 
     def network(self, index: int) -> Network:
-        return self._networks[index]
+        self.require_reset()
+        places, present = self._lineups[index].network, int(self._crowds.census["present"][index])
+        return places if present == places.num_nodes else dataclasses.replace(places, num_nodes=present)
 
-    def _start(self, indices: Sequence[int], rngs: Generators, task: NodeTask) -> None:
-        most = self.task.network.num_nodes
-        if task.network.num_nodes > most:
-            raise ValueError(
-                f"an episode can have at most the {most} nodes that the environment was made with, "
-                f"got {task.network.num_nodes}: make it with a larger num_nodes"
-            )
+    def contenders(self) -> np.ndarray:
+        census = self._crowds.census
+        if self.batch.queues is None:
+            return census["present"].copy()
+        return self.batch.contenders() + self.batch.networks.header["num_nodes"] - census["agent_places"]
+
+    def neighbours(self, index: int) -> Neighbours:
+        self.require_reset()
+        mix, nodes = self._lineups[index].legacy, self.batch.networks.nodes[index]
+        states = self._crowds.legacy[index, : len(mix)]
+        successes = nodes["successes"][: self._lineups[index].network.num_nodes].copy()
+        return Neighbours(mix, self.steps.item(index), states["stage"].tolist(), states["waited"].tolist(), successes)
+
+    def agent_numbers(self, index: int) -> np.ndarray:
+        return self._crowds.places["stay"][index, : self.task.agent_places].copy()
+
+    def _start(self, indices: Sequence[int], rngs: Generators, task: DecisionTask) -> None:
+        for kind, option, wanted, room in (
+            ("nodes", "num_nodes", task.agent_places, self.task.agent_places),
+            ("legacy nodes", "legacy", task.most_legacy_nodes, self.task.most_legacy_nodes),
+        ):
+            if wanted > room:
+                raise ValueError(
+                    f"an episode can have at most the {room} {kind} that the environment was made with, "
+                    f"got {wanted}: make it with a larger {option}"
+                )
         for index in indices:
-            self.batch.load(index, task.network, rngs[index], most)
-            self._networks[index] = task.network
+            self._lineups[index] = lineup = task.lineup(rngs[index])
+            self.batch.load(index, lineup.network, rngs[index], self._nodes)
+            self._seat(index, lineup)
         self.batch.networks.header["threshold"][indices] = task.threshold_in_force
-        self._slot.infos[NODE_INFO_KEYS.index("optimal_sum_rate"), indices] = task.reference_rate
-        self._slot.present[indices] = np.arange(most) < task.network.num_nodes
+        for outputs in (self._slot.present, self._slot.seen, self._slot.rewards):
+            outputs[indices] = 0
         self._slot.moves[:] = WAIT
         self._slot.moves[indices] = OPEN
         self._decide()
 
+    def _seat(self, index: int, lineup: Lineup) -> None:
+        places, stays, legacy = (part[index] for part in self._crowds[1:])
+        count, nodes = len(lineup.stays), lineup.network.num_nodes
+        agents = nodes - len(lineup.legacy)
+        names = np.ones(count + len(lineup.legacy))
+        if self.task.hear_winner:
+            # From a generator of their own, so that hearing them changes nothing else.
+            names += np.random.default_rng(self.batch.networks.stream[index]).choice(_NAMES, len(names), replace=False)
+        self._crowds.census[index], places[:] = (agents, len(lineup.legacy), 0, 0, 0), 0
+        for field, values in zip(STAY.names or (), (*lineup.stays.T, names[:count] / _NAMES), strict=True):
+            stays[field][:count] = values
+        stays["joins"][count] = FOREVER
+        for number, node in enumerate(lineup.legacy):
+            bits = sum(sends << slot for slot, sends in enumerate(node.frame))
+            legacy[number] = bits, len(node.frame), node.prob, node.window, node.doublings, 0, 0, 0
+            places["present"][agents + number], places["name"][agents + number] = True, names[count + number] / _NAMES
+        self._slot.infos[REFERENCE, index] = lineup.reference
+
     def _decide(self) -> None:
-        arguments = (self.batch.networks, self.batch.queues, self._scratch, self._slot)
+        arguments = (self.batch.networks, self.batch.queues, self._scratch, self._crowds, self._slot)
         if self._kernel is None:
             self._kernel = bound_to_types(decide_batch, *arguments, announce=self.batch.kernel_name)
         self._kernel(*arguments)
 
     def checked_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> np.ndarray:
-        sending, shape = np.asarray(checks.plain(actions)), (*batch_shape, *self.task.agent_shape)
-        if sending.shape != shape:
+        sending = actions if type(actions) is np.ndarray else _as_array(actions)
+        if sending.shape != (shape := (*batch_shape, *self.task.agent_shape)):
             raise ValueError(f"actions must have shape {shape}, got shape {sending.shape}")
-        return sending if sending.dtype == bool else checks.numbers_within("actions", sending, 0, 1, whole=True)
+        if sending.dtype == bool or (sending.dtype.kind in "iu" and not np.count_nonzero(sending >> 1)):
+            return sending
+        return checks.numbers_within("actions", sending, 0, 1, whole=True)
 
     def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
         self.require_reset()
@@ -86,21 +144,42 @@ class NodeEngine(Engine):
     def report(self) -> Report:
         self.require_reset()
         slot = self._slot
-        observations = np.take(slot.seen, self._shown, axis=-1)
-        return Report(observations, NODE_INFO_KEYS, slot.infos.copy(), {"present": slot.present.copy()})
+        return Report(
+            slot.seen.copy(), self._info_keys, slot.infos.take(self._info_rows, 0), {"present": slot.present.copy()}
+        )
 
     def marks(self, index: int) -> np.ndarray:
         marks = super().marks(index)
-        outcomes = self._slot.seen[index, : marks.shape[1], :2]  # Sent, and acknowledged.
-        marks[0, : len(outcomes)] = outcomes.sum(axis=1)
+        places = self._crowds.places[index, : marks.shape[1]]
+        came_before = self.batch.networks.nodes["newest"][index, : len(places)] < self.steps[index]
+        marks[0, : len(places)] = np.where(
+            places["present"] & came_before, 1 * places["sent"] + places["acknowledged"], state.ABSENT
+        )
         return marks
+
+    def caption(self, index: int, info: Mapping[str, Any]) -> tuple[int, tuple[str, str]]:
+        network, legacy = self._lineups[index].network, len(self._lineups[index].legacy)
+        first, second = super().caption(index, info)[1]
+        if network.receiver == "collision":
+            first, second = first.partition(" at ")[0], "collision receiver"
+        return network.num_nodes, (first + f", the last {legacy} of them legacy" * bool(legacy), second)
 
     def state(self) -> np.ndarray:
         self.require_reset()
-        present = self._slot.present[..., None]
-        levels = np.log10(np.where(present[..., 0], self.batch.networks.nodes["snr"], 1))[..., None]
-        return np.concatenate([self._slot.seen, levels, present], axis=-1, dtype=np.float32).reshape(self.count, -1)
+        places, nodes, agents = self._crowds.places, self.batch.networks.nodes, self._crowds.census["agent_places"]
+        packets = 1 if self.batch.queues is None else self.batch.queues.nodes["length"]
+        counts = self.steps[:, None] - nodes["newest"], np.where(np.arange(self._nodes) < agents[:, None], packets, 1)
+        present = places["present"]
+        logs = [np.log10(np.where(present, value, 1)) for value in (1 + counts[0], 1 + counts[1], nodes["snr"])]
+        columns = [places["sent"], places["acknowledged"], *logs[:2], places["fading"] * present, logs[2], present]
+        return np.stack(columns, axis=-1, dtype=np.float32).reshape(self.count, -1)
 
     def rewards(self, report: Report, info: dict[str, np.ndarray], playing: np.ndarray | None = None) -> np.ndarray:
-        rewards = self._slot.bits if self.task.reward == "individual" else info["sum_rate"][:, None] * info["present"]
-        return rewards.copy() if playing is None else rewards * playing[:, None]
+        return self._slot.rewards.copy()
+
+
+def _as_array(actions: Any) -> np.ndarray:
+    try:
+        return np.asarray(checks.plain(actions))
+    except ValueError:
+        raise ValueError(f"actions must be an array of 0 (wait) and 1 (send), got {checks.show(actions)}") from None

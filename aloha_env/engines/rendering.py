@@ -10,9 +10,9 @@ from aloha_env.engines.engine import Engine, Report
 RENDER_MODES = ("rgb_array", "ansi", "human")
 _SLOTS_SHOWN, _NODES_SHOWN, _STEPS_SHOWN = 100, 50, 100
 _TEXT_NODES = 20
-# Indexed by the kernel's marks: silent, lost, decoded.
-_COLOURS = np.array([[245, 245, 245], [213, 94, 0], [0, 114, 178]], np.uint8)
-_SYMBOLS = np.array([".", "x", "O"])
+# Indexed by the kernel's marks: silent, lost, decoded, absent.
+MARK_COLOURS = np.array([[238, 238, 238], [213, 94, 0], [0, 114, 178], [255, 255, 255]], np.uint8)
+_SYMBOLS = np.array([".", "x", "O", " "])
 
 
 class _History:
@@ -93,13 +93,15 @@ class Viewer:
         for height, line in zip((0.955, 0.915), history.caption, strict=True):
             figure.text(0.1, height, line)
         count = history.num_nodes
-        slots.imshow(_COLOURS[history.marks.T[:count]], aspect="auto", interpolation="nearest")
+        slots.imshow(MARK_COLOURS[history.marks.T[:count]], aspect="auto", interpolation="nearest")
         slots.set(xlabel="slot", ylabel="node" if count <= _NODES_SHOWN else f"first {_NODES_SHOWN} nodes")
-        legend = [Patch(color=_COLOURS[mark] / 255, label=name) for mark, name in ((2, "decoded"), (1, "sent, lost"))]
+        legend = [
+            Patch(color=MARK_COLOURS[mark] / 255, label=name) for mark, name in ((2, "decoded"), (1, "sent, lost"))
+        ]
         slots.legend(handles=legend, ncols=2, loc="lower right", bbox_to_anchor=(1.01, 0.97), frameon=False)
         steps, achieved, optimal = np.array(history.rates).reshape(-1, 3).T
         rates.plot(steps, optimal, "k--", label="optimum" if "backlog" not in history.info else "offered")
-        rates.plot(steps, achieved, ".-", color=_COLOURS[2] / 255, label="achieved")
+        rates.plot(steps, achieved, ".-", color=MARK_COLOURS[2] / 255, label="achieved")
         stretch = self._engine.task.steps_per_record
         last = max(history.step, 30 * stretch)
         top = 1.35 * max(history.info["optimal_sum_rate"], optimal.max(initial=1e-9), achieved.max(initial=0) / 1.3)

@@ -1,118 +1,213 @@
-"""One slot in which the caller says who sends. It shares the receivers, queues and books of the other paths."""
+"""One slot in which the caller says who sends. It shares the receivers and queues of the other paths."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from aloha_env.kernel import state
-from aloha_env.kernel.bookkeeping import close_segment, credit_successes, latest_fairness, refresh_age
-from aloha_env.kernel.draws import BLOCK, next_pair
-from aloha_env.kernel.jit import compiled, helper
-from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival, serve
+from aloha_env.kernel.crowd import Crowds, close_slot, come_and_go, legacy_hears, legacy_sends
+from aloha_env.kernel.draws import BLOCK, next_pair, start_block
+from aloha_env.kernel.jit import compiled, inlined
+from aloha_env.kernel.queues import arrival_spacing, enqueue, expire, next_arrival, serve
 from aloha_env.kernel.receivers import decoding_bar, is_decoded
-from aloha_env.kernel.state import NetworkState, Queues, Scratch, network_at, queues_at
+from aloha_env.kernel.state import NetworkState, Queues, Record, Scratch, network_at, queues_at, record_dtype
 
-# Columns of what a node could know. The environment shows a selection.
-NODE_COLUMNS = ("sent", "acknowledged", "age", "queue", "idle", "success", "failure", "fading")
-NODE_INFO_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "fairness", "threshold")
+# Every task shows the first five, and others where its options give them a meaning.
+NODE_INFO_KEYS = (
+    "sum_rate",
+    "optimal_sum_rate",
+    "throughput",
+    "fairness",
+    "threshold",
+    "transmissions",
+    "legacy_throughput",
+    "expired",
+    "num_nodes",
+    "newcomers",
+    "newcomers_waiting",
+)
+(
+    _SUM_RATE,
+    REFERENCE,
+    _THROUGHPUT,
+    _FAIRNESS,
+    _THRESHOLD,
+    _TRANSMISSIONS,
+    _LEGACY_THROUGHPUT,
+    _EXPIRED,
+    _NUM_NODES,
+    _NEWCOMERS,
+    _WAITING,
+) = range(len(NODE_INFO_KEYS))
 # What a call does in a network: nothing, open the first slot after a reset, or play a slot and open the next.
 WAIT, OPEN, PLAY = range(3)
+# The task's options. A deadline of 0 is none.
+RULES = record_dtype(broadcast="?", see_fading="?", hear_winner="?", shared_reward="?", deadline="i8", energy_cost="f8")
+_LOG_COUNTS = np.log10(np.arange(1.0, 4097)).astype(np.float32)
 
 
 class Slot(NamedTuple):
     """The inputs and outputs of a call. Outputs stay as they are in a network that waits."""
 
+    rules: np.ndarray  # [1]
     moves: np.ndarray  # [network]
-    sending: np.ndarray  # [network, node]
-    present: np.ndarray  # [network, node]
-    seen: np.ndarray  # [network, node, column]
-    bits: np.ndarray  # [network, node]
+    sending: np.ndarray  # [network, agent]
+    present: np.ndarray  # [network, agent]
+    seen: np.ndarray  # [network, agent, column]
+    rewards: np.ndarray  # [network, agent]
     infos: np.ndarray  # [key, network]
 
 
-@helper
+@inlined
+def _log_count(count: int) -> float:
+    """log10(1 + count). Without the table it would be most of a slot's cost."""
+    return _LOG_COUNTS[count] if count < len(_LOG_COUNTS) else math.log10(1 + count)
+
+
+@inlined
 def _resolve(
+    network: NetworkState, queues: Queues | None, powers: np.ndarray, crowds: Crowds, slot: Slot, row: int
+) -> float:
+    """Play the slot. Returns the name of a node that was decoded; else 0 if it was idle, and -1 if not."""
+    header, nodes, rules, infos = network.header, network.nodes, slot.rules[0], slot.infos
+    census, places, legacy, rewards = crowds.census[row], crowds.places[row], crowds.legacy[row], slot.rewards[row]
+    agents, total, senders, waiting = census.agent_places, 0.0, 0, 0
+    for index in range(header.num_nodes):
+        place = places[index]
+        if index < agents:
+            contending = place.present
+            if queues is not None:
+                contending = queues.nodes[index].length > 0
+            place.sent = slot.sending[row, index] & contending
+            waiting += place.waiting & contending
+        else:
+            place.sent = legacy_sends(legacy[index - agents], header.slot)
+        powers[index] = nodes[index].power * place.sent
+        total += powers[index]
+        senders += place.sent
+    floor, slope = decoding_bar(header.receiver, header.threshold, senders == 1, powers, header.num_nodes)
+    outcome, transmissions = -1.0 if senders else 0.0, 0
+    for index in range(header.num_nodes):
+        place, bits = places[index], 0.0
+        place.acknowledged = is_decoded(powers[index], total, floor, slope)
+        if place.acknowledged:
+            bits, outcome, place.waiting = _deliver(network, queues, index, index < agents), place.name, False
+            place.window_successes += 1
+            header.window_sum += 1
+            infos[_SUM_RATE, row] += bits
+            infos[_THROUGHPUT, row] += 1
+            infos[_LEGACY_THROUGHPUT, row] += index >= agents
+        if index < agents:
+            rewards[index] = bits - rules.energy_cost * place.sent
+            transmissions += place.sent
+        else:
+            legacy_hears(legacy[index - agents], place.sent, place.acknowledged)
+    if rules.shared_reward:
+        for index in range(agents):
+            rewards[index] = (infos[_SUM_RATE, row] - rules.energy_cost * transmissions) * places[index].present
+    infos[_TRANSMISSIONS, row], infos[_WAITING, row] = transmissions, waiting
+    close_slot(header, census, places)
+    return outcome
+
+
+@inlined
+def _deliver(network: NetworkState, queues: Queues | None, index: int, is_agent: bool) -> float:
+    """The bits that a decoded transmission delivers."""
+    header = network.header
+    network.nodes[index].successes += 1
+    bits = math.log1p(header.threshold) / math.log(2)
+    if queues is not None:  # noqa: SIM102 (Numba removes the branch only in this form)
+        if is_agent:
+            completed = serve(network, queues, index, header.slot)
+            return completed * header.packet_bits if header.packet_bits else bits
+    network.nodes[index].newest = header.slot
+    return bits
+
+
+@inlined
+def _open_slot(
+    network: NetworkState, queues: Queues | None, draws: np.ndarray, crowds: Crowds, slot: Slot, row: int
+) -> None:
+    """Settle who is there for the coming slot, and draw its arrivals and fading, which nodes may see."""
+    header, census, places, cursor = network.header, crowds.census[row], crowds.places[row], 0
+    start_block(network.stream, draws, 2 * header.num_nodes if queues is None else BLOCK)
+    agents, stays_before = census.agent_places, census.next_stay
+    come_and_go(network, queues, census, places, crowds.stays[row])
+    slot.infos[_NEWCOMERS, row] = census.next_stay - stays_before if header.slot else 0
+    if queues is not None:
+        deadline = slot.rules[0].deadline
+        if deadline:
+            for index in range(agents):
+                slot.infos[_EXPIRED, row] += expire(header, queues, index, header.slot + 1 - deadline)
+        spacing = arrival_spacing(header)
+        draw, _, cursor = next_pair(network.stream, draws, cursor)
+        position = draw * spacing
+        while True:
+            node, position, cursor = next_arrival(network, queues, draws, header.slot, position, spacing, cursor)
+            if node < 0:
+                break
+            if node < agents and places[node].present:
+                enqueue(network, queues, node, header.slot)
+    for index in range(header.num_nodes):
+        places[index].fading, draw, cursor = next_pair(network.stream, draws, cursor)
+        network.nodes[index].power = network.nodes[index].snr * places[index].fading
+        if index >= agents:
+            crowds.legacy[row, index - agents].draw = draw
+
+
+@inlined
+def _observe(
     network: NetworkState,
     queues: Queues | None,
-    scratch: Scratch,
-    sending: np.ndarray,
+    rules: Record,
+    place: Record,
+    index: int,
+    outcome: float,
     seen: np.ndarray,
-    bits: np.ndarray,
 ) -> None:
-    header, nodes, powers = network.header, network.nodes, scratch.columns[0]
-    total = 0.0
-    senders = 0
-    for index in range(header.num_nodes):
-        sends = sending[index]
-        if queues is not None:
-            sends = sends and queues.nodes[index].length > 0
-        powers[index] = nodes[index].power if sends else 0.0
-        seen[index, 0] = sends
-        total += powers[index]
-        senders += sends
-    floor, slope = decoding_bar(header.receiver, header.threshold, senders == 1, powers, header.num_nodes)
-    successes = 0
-    for index in range(header.num_nodes):
-        if is_decoded(powers[index], total, floor, slope):
-            successes += 1
-            seen[index, 1] = 1
-            credit_successes(network, index, 1)
-            bits[index] = math.log1p(header.threshold) / math.log(2)
-            if queues is None:
-                refresh_age(network, index, header.slot, header.slot)
-            else:
-                completed = serve(network, queues, index, header.slot)
-                if header.packet_bits:
-                    bits[index] = completed * header.packet_bits
-    seen[: header.num_nodes, 4 if senders == 0 else 5 if successes else 6] = 1
-    network.tally[state.ATTEMPTS] += senders
-    network.tally[state.SUCCESSES] += successes
-    close_segment(network, 1)
-
-
-@helper
-def _open_slot(network: NetworkState, queues: Queues | None, scratch: Scratch, seen: np.ndarray) -> None:
-    """Draw the coming slot's arrivals and fading, which nodes may see before they decide."""
-    header, cursor = network.header, BLOCK
+    """In the order of `DecisionTask.columns`."""
+    age, packets = network.header.slot - network.nodes[index].newest, 1
+    heard = age > 0  # A node that has just come has heard nothing.
     if queues is not None:
-        spacing = arrival_spacing(header)
-        draw, _, cursor = next_pair(network.stream, scratch.draws, cursor)
-        index, place, cursor = next_arrival(
-            network, queues, scratch.draws, header.slot, draw * spacing, spacing, cursor
-        )
-        while index >= 0:
-            enqueue(network, queues, index, header.slot)
-            index, place, cursor = next_arrival(network, queues, scratch.draws, header.slot, place, spacing, cursor)
-    for index in range(header.num_nodes):
-        node = network.nodes[index]
-        fading, _, cursor = next_pair(network.stream, scratch.draws, cursor)
-        node.power = node.snr * fading
-        waiting = 1
-        if queues is not None:
-            waiting = queues.nodes[index].length
-        seen[index, 2] = math.log10(1 + header.slot - node.newest)
-        seen[index, 3] = math.log10(1 + waiting)
-        seen[index, 7] = fading
+        packets = queues.nodes[index].length
+    seen[0], seen[1], seen[2], seen[3] = place.sent, place.acknowledged, _log_count(age), _log_count(packets)
+    column = 4
+    if rules.broadcast:
+        seen[4], seen[5], seen[6] = heard & (outcome == 0), heard & (outcome > 0), heard & (outcome < 0)
+        column = 7
+    if rules.see_fading:
+        seen[column] = place.fading
+        column += 1
+    if rules.hear_winner:
+        seen[column], seen[column + 1] = place.name, heard * max(outcome, 0.0)
+        column += 2
+    if queues is not None:  # noqa: SIM102 (Numba removes the branch only in this form)
+        if rules.deadline:
+            left = queues.births[index, queues.nodes[index].first] + rules.deadline - network.header.slot
+            seen[column] = _log_count(left if packets else 0)
 
 
 @compiled
-def decide_batch(networks: NetworkState, batch_queues: Queues | None, scratch: Scratch, slot: Slot) -> None:
+def decide_batch(
+    networks: NetworkState, batch_queues: Queues | None, scratch: Scratch, crowds: Crowds, slot: Slot
+) -> None:
     """Make each network's move."""
-    for index in range(len(slot.moves)):
-        if slot.moves[index] == WAIT:
+    for row in range(len(slot.moves)):
+        if slot.moves[row] == WAIT:
             continue
-        network, queues = network_at(networks, index), queues_at(batch_queues, index)
-        seen, bits, infos = slot.seen[index], slot.bits[index], slot.infos[:, index]
-        network.tally[:] = 0
-        seen[:] = 0
-        bits[:] = 0
-        if slot.moves[index] == PLAY:
-            _resolve(network, queues, scratch, slot.sending[index], seen, bits)
-        _open_slot(network, queues, scratch, seen)
-        infos[0] = 0
-        for node in range(len(bits)):
-            infos[0] += bits[node]
-        infos[2] = network.tally[state.SUCCESSES]
-        infos[3] = latest_fairness(network.header)
-        infos[4] = network.header.threshold
+        network, queues, census = network_at(networks, row), queues_at(batch_queues, row), crowds.census[row]
+        for key in range(len(slot.infos)):
+            slot.infos[key, row] *= key == REFERENCE
+        outcome, played_by = 0.0, census.present
+        if slot.moves[row] == PLAY:
+            outcome = _resolve(network, queues, scratch.columns[0], crowds, slot, row)
+        _open_slot(network, queues, scratch.draws, crowds, slot, row)
+        for index in range(census.agent_places):
+            place = crowds.places[row, index]
+            if place.present:
+                _observe(network, queues, slot.rules[0], place, index, outcome, slot.seen[row, index])
+            elif slot.present[row, index]:
+                slot.seen[row, index] = 0
+            slot.present[row, index] = place.present
+        slot.infos[_FAIRNESS, row], slot.infos[_THRESHOLD, row] = network.header.fairness, network.header.threshold
+        slot.infos[_NUM_NODES, row] = played_by or census.present

@@ -47,10 +47,8 @@ def exponential_from_word(word: int) -> float:
     return -_LN2 * exponent - s * (low + z4 * high)
 
 
-@helper
-def fill_exponentials(stream: np.ndarray, draws: np.ndarray, count: int) -> None:
-    """Fill the start of `draws` with `count` draws, rounded up to a multiple of LANES."""
-    rounds = (count + LANES - 1) // LANES
+@inlined
+def _fill_words(stream: np.ndarray, draws: np.ndarray, rounds: int) -> None:
     for turn in range(rounds):
         for lane in range(LANES):
             a, b, c = stream[lane], stream[LANES + lane], stream[2 * LANES + lane]
@@ -61,7 +59,22 @@ def fill_exponentials(stream: np.ndarray, draws: np.ndarray, count: int) -> None
             stream[2 * LANES + lane] = ((c << uint64(24)) | (c >> uint64(40))) + word
             stream[3 * LANES + lane] = counter + uint64(1)
             draws[uint64(turn * LANES + lane)] = bits_to_float(word)
+
+
+@helper
+def fill_exponentials(stream: np.ndarray, draws: np.ndarray, count: int) -> None:
+    """Fill the start of `draws` with `count` draws, rounded up to a multiple of LANES."""
+    rounds = (count + LANES - 1) // LANES
+    _fill_words(stream, draws, rounds)
     for index in range(rounds * LANES):
+        draws[index] = exponential_from_word(float_to_bits(draws[index]))
+
+
+@helper
+def start_block(stream: np.ndarray, draws: np.ndarray, needed: int) -> None:
+    """As `next_pair` fills a block, for a caller that reads only the first `needed` draws. The rest are no numbers."""
+    _fill_words(stream, draws, BLOCK // LANES)
+    for index in range(min((needed + LANES - 1) // LANES * LANES, BLOCK)):
         draws[index] = exponential_from_word(float_to_bits(draws[index]))
 
 

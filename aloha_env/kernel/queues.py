@@ -93,22 +93,40 @@ def serve(network: NetworkState, queues: Queues, index: int, slot: int) -> int:
         bits = queue.bits_sent + math.log1p(header.threshold) / math.log(2)
         completed = int(min(bits * _FIT / header.packet_bits, queue.length))
         queue.bits_sent = max(bits - completed * header.packet_bits, 0.0)
-    for _ in range(completed):
-        birth = queues.births[index, queue.first]
-        queue.first = (queue.first + 1) % queues.births.shape[1]
+    for number in range(completed):
+        birth = queues.births[index, (queue.first + number) % queues.births.shape[1]]
         network.tally[DELAY_SUM] += slot + 1 - birth
         if len(queues.delays):
             queues.delays[_delay_bin(slot + 1 - birth)] += 1
         refresh_age(network, index, birth, slot)
     network.tally[DELIVERIES] += completed
-    header.backlog -= completed
-    queue.length -= completed
-    if queue.length == 0:
-        # The rest of the transmission was padding, which later packets cannot use.
+    discard(header, queues, index, completed)
+    return completed
+
+
+@inlined
+def discard(header: Record, queues: Queues, index: int, count: int) -> None:
+    """Take a node's first `count` packets out of its queue."""
+    queue = queues.nodes[index]
+    queue.first = (queue.first + count) % queues.births.shape[1]
+    header.backlog -= count
+    queue.length -= count
+    if count and queue.length == 0:
+        # The rest of a transmission was padding, which later packets cannot use.
         queue.bits_sent = 0.0
         queue.first = 0
         header.backlogged -= 1
         moved = queues.nodes[header.backlogged].member
         queues.nodes[queue.position].member = moved
         queues.nodes[moved].position = queue.position
-    return completed
+
+
+@inlined
+def expire(header: Record, queues: Queues, index: int, oldest_birth: int) -> int:
+    """Drop a node's packets that were made before `oldest_birth`, and return how many."""
+    queue, count = queues.nodes[index], 0
+    while queue.length and queues.births[index, queue.first] < oldest_birth:
+        discard(header, queues, index, 1)
+        queue.bits_sent = 0.0
+        count += 1
+    return count

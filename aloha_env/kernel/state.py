@@ -17,7 +17,7 @@ SEGMENT_ATTEMPTS = 2048
 # The dense path draws about this many exponentials at once.
 DENSE_DRAWS = 1024
 # Marks in a trace. 0 is silence.
-LOST, DECODED = 1, 2
+LOST, DECODED, ABSENT = 1, 2, 3
 
 # Positions in a tally: sums since the caller last cleared it.
 (

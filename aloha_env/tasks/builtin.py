@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from aloha_env.tasks.churn import ChurnTask
+from aloha_env.tasks.coexist import CoexistTask
 from aloha_env.tasks.nodes import NodeTask
 from aloha_env.tasks.registry import MAIN_TASK, NODE_TASK, register_task
 from aloha_env.tasks.rewards import DeliveredLessDelay, FairSumRate
@@ -51,3 +53,8 @@ def register_builtin_tasks() -> None:
     register_task("SlottedAlohaCounts-v0", SettingTask(), scenario=DriftingNetworks(), feedback="counts", grid=wide)
     # Without a floor, one node that keeps the channel would be a perfect policy.
     register_task(NODE_TASK, NodeTask(), least_fairness=0.8)
+    # The index alone would let a crowd keep a few newcomers out.
+    crowds = [{"num_nodes": count} for count in (5, 16, 50)]
+    register_task("SlottedAlohaChurn-v0", ChurnTask(), least_fairness=0.8, longest_wait=100, grid=crowds)
+    mixes = (["tdma:10010"], ["aloha:0.4"] * 2, ["window:4"], ["backoff:2,2"], ["tdma:10000", "aloha:0.2"])
+    register_task("SlottedAlohaCoexist-v0", CoexistTask(), grid=[{"legacy": mix} for mix in mixes])

@@ -35,6 +35,7 @@ def register_task(
     *,
     grid: Sequence[Pins] | None = None,
     least_fairness: float | None = None,
+    longest_wait: float | None = None,
     **options: Any,
 ) -> None:
     """Give an id to a task with changed options, so that it can be made, trained and benchmarked like ours.
@@ -45,6 +46,7 @@ def register_task(
         grid: the networks on which the benchmark looks for the worst score, as in [{"num_nodes": 20, "snr_db": 0}].
             By default the base's, unless the options change the networks.
         least_fairness: the mean Jain index that a policy needs for its score to count; by default the base's.
+        longest_wait: likewise, the most slots that newcomers may wait for their first success, on average.
         options: any options of the base, `scenario` and `reward` among them. They become the task's defaults.
     """
     if not isinstance(task_id, str) or ":" in task_id or not gymnasium.envs.registration.ENV_ID_RE.fullmatch(task_id):
@@ -61,6 +63,8 @@ def register_task(
         task = dataclasses.replace(task, grid=_checked_grid(task, grid))
     if least_fairness is not None:
         task = dataclasses.replace(task, least_fairness=checks.number("least_fairness", least_fairness, 0, 1))
+    if longest_wait is not None:
+        task = dataclasses.replace(task, longest_wait=checks.number("longest_wait", longest_wait, 1, checks.MAX_SLOTS))
     if task.agent_shape:
         PARALLEL_TASKS[task_id] = task
     else:

@@ -1,6 +1,7 @@
 """What every kind of task answers. Training, the benchmark and the command know no more of a task than this."""
 
 import dataclasses
+import math
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -47,6 +48,7 @@ class Task(ABC):
         changes: the options that were given on top of the registered task.
         grid: the pins at which the benchmark looks for a policy's worst network.
         least_fairness: the mean Jain index that a policy needs for its score to count.
+        longest_wait: likewise, the most slots that newcomers may wait for their first success, on average.
     """
 
     task_id: str = field(default="", metadata=NOT_AN_OPTION)
@@ -54,6 +56,7 @@ class Task(ABC):
     changes: Mapping[str, Any] = field(default_factory=dict, compare=False, metadata=NOT_AN_OPTION)
     grid: tuple[Pins, ...] = field(default=(), compare=False, repr=False, metadata=NOT_AN_OPTION)
     least_fairness: float = field(default=0.0, metadata=NOT_AN_OPTION)
+    longest_wait: float | None = field(default=None, metadata=NOT_AN_OPTION)
     max_episode_steps: int = 100
     fairness_window: int = checks.FAIRNESS_WINDOW
 
@@ -72,8 +75,13 @@ class Task(ABC):
 
     @property
     def agent_shape(self) -> tuple[int, ...]:
-        """The axes after the environment's in observations, actions and rewards: () or (most agents,)."""
+        """The axes after the environment's in observations, actions and rewards: () or (most agents at once,)."""
         return ()
+
+    @property
+    def most_agents(self) -> int:
+        """In a whole episode, counting each that comes and goes."""
+        return math.prod(self.agent_shape)
 
     @property
     def step_slots(self) -> int:

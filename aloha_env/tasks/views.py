@@ -15,7 +15,7 @@ from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.discrete import DiscreteActions
 from aloha_env.tasks.observations import Feedback, ObservationMap
 
-_HIGHEST_IN_NODE_COLUMN = {"age": 16.0, "queue": 7.0, "fading": 37.0}
+_HIGHEST_IN_NODE_COLUMN = {"age": 16.0, "queue": 7.0, "fading": 37.0, "slots_left": 16.0}
 
 
 @dataclass(frozen=True)
@@ -172,14 +172,28 @@ class NodeView(View):
 
     @property
     def policy_options(self) -> dict[str, Any]:
-        return {"broadcast": "idle" in self.columns, "see_fading": "fading" in self.columns}
+        # Not every task has the last two, so they are named only where they are on.
+        options = {"see_fading": "fading" in self.columns, "hear_winner": "winner" in self.columns}
+        return {"broadcast": "idle" in self.columns} | {name: on for name, on in options.items() if on}
 
     @property
     def privilege(self) -> str | None:
-        return "sees fading" if "fading" in self.columns else None
+        extras = {"fading": "sees fading", "winner": "hears names"}
+        return ", ".join(label for column, label in extras.items() if column in self.columns) or None
+
+
+@dataclass(frozen=True)
+class LoneNodeView(NodeView):
+    """The view of the only learner on a channel, which has no twin to collide with."""
+
+    kind: ClassVar[str] = "lone node"
+    samples_actions: ClassVar[bool] = False
 
 
 def view_from(described: Mapping[str, Any]) -> View:
     """The view that `describe` gave this for."""
-    kinds = {kind.kind: kind for kind in View.__subclasses__()}
+    classes = View.__subclasses__()
+    for one in classes:
+        classes += one.__subclasses__()
+    kinds = {one.kind: one for one in reversed(classes)}
     return kinds[checks.choice("kind of view", described["kind"], kinds)].from_description(described)

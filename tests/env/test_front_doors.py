@@ -15,7 +15,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import DictInfoToList, RecordEpisodeStatistics
-from helpers import ENV_IDS, ROOT, assert_equal_trees, python
+from helpers import ENV_IDS, ROOT, SETTING_IDS, assert_equal_trees, python
 from stable_baselines3.common import env_checker
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
@@ -40,7 +40,7 @@ def test_both_checkers_pass_without_a_warning(env_id):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_the_native_vector_env_matches_sync_over_three_episodes(env_id, mode):
-    options = {"num_envs": 3, "max_episode_steps": 4, "slots_per_step": 30}
+    options = {"num_envs": 3, "max_episode_steps": 4} | ({"slots_per_step": 30} if env_id in SETTING_IDS else {})
     native = gymnasium.make_vec(env_id, autoreset_mode=mode, **options)
     looped = gymnasium.make_vec(env_id, vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode}, **options)
     assert native.metadata["autoreset_mode"] is mode
@@ -106,7 +106,7 @@ def test_what_the_caller_kept_does_not_change(vector):
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_reset_and_step_give_the_same_kind_of_info(env_id):
     for env in (gymnasium.make(env_id), gymnasium.make_vec(env_id, 2)):
-        infos = env.reset(seed=0)[1], env.step(np.zeros(env.action_space.shape))[4]
+        infos = env.reset(seed=0)[1], env.step(env.action_space.sample())[4]
         first, second = (
             {key: (type(v), np.shape(v), np.asarray(v).dtype) for key, v in info.items()} for info in infos
         )
@@ -155,7 +155,8 @@ def test_results_do_not_depend_on_the_number_of_threads(env_id, monkeypatch):
 )
 @pytest.mark.parametrize("env_id", ENV_IDS)
 def test_a_copy_continues_identically_and_independently(env_id, duplicate):
-    for env in (gymnasium.make(env_id), gymnasium.make_vec(env_id, 2, max_episode_steps=5, num_threads=2)):
+    threads = {"num_threads": 2} if env_id in SETTING_IDS else {}
+    for env in (gymnasium.make(env_id), gymnasium.make_vec(env_id, 2, max_episode_steps=5, **threads)):
         actions = random_actions(env.action_space, 8)
         env.reset(seed=0)
         env.step(actions[0])

@@ -2,7 +2,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import ENV_IDS, assert_equal_trees
+from helpers import SETTING_IDS, assert_equal_trees
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,7 +38,7 @@ def test_steps_multiply_the_setting_and_stop_at_its_ends(actions):
 
 
 @pytest.mark.parametrize("mode", ["grid", "steps"])
-@pytest.mark.parametrize("env_id", [ENV_IDS[0], ENV_IDS[1], ENV_IDS[-1]])
+@pytest.mark.parametrize("env_id", [SETTING_IDS[0], SETTING_IDS[1], SETTING_IDS[-1]])
 def test_single_and_vector_envs_agree_across_episodes(env_id, mode):
     options = {"discrete_actions": mode, "max_episode_steps": 3, "slots_per_step": 10}
     check_env(gymnasium.make(env_id, **options).unwrapped, skip_render_check=True)

@@ -5,7 +5,7 @@ import gymnasium
 import literal
 import numpy as np
 import pytest
-from helpers import ENV_IDS, SIGMAS, assert_mean_is, assert_same_mean
+from helpers import SETTING_IDS, SIGMAS, assert_mean_is, assert_same_mean
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -304,7 +304,7 @@ def test_other_misuse():
         env.step(np.zeros(5))
 
 
-@pytest.mark.parametrize("env_id", ENV_IDS)
+@pytest.mark.parametrize("env_id", SETTING_IDS)
 def test_an_snr_for_each_node(env_id):
     if "Drift" in env_id or "Counts" in env_id:
         with pytest.raises(ValueError, match="one snr_db for all nodes"):

@@ -1,0 +1,121 @@
+"""The nodes of a network in which each decides for itself: who is present, legacy rules, and fairness.
+
+A network has fixed places. Agents stay in the first ones, one after another, and legacy nodes hold the rest.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aloha_env.kernel.jit import helper, inlined
+from aloha_env.kernel.queues import discard
+from aloha_env.kernel.state import NetworkState, Queues, Record, record_dtype
+
+FOREVER = 2**62
+
+CENSUS = record_dtype(
+    agent_places="i8",
+    present="i8",
+    next_stay="i8",
+    fair_share="f8",  # the sum of 1 / present over the slots of the fairness window
+    departed_squares="f8",  # what those who left in this window add to the index's denominator
+)
+PLACE = record_dtype(
+    present="?",
+    sent="?",
+    acknowledged="?",
+    waiting="?",  # a newcomer with no success yet
+    name="f4",
+    fading="f8",  # in the coming slot
+    stay="i8",
+    leaves="i8",
+    window_successes="f8",
+    share_before="f8",  # the census's fair_share when the node came
+)
+# Sorted by `joins`, and closed by one that never does. A node is present from `joins` up to, not including, `leaves`.
+STAY = record_dtype(joins="i8", leaves="i8", place="i8", name="f4")
+LEGACY = record_dtype(
+    frame_bits="i8", frame="i8", prob="f8", window="i8", doublings="i8", stage="i8", waited="i8", draw="f8"
+)
+
+
+class Crowds(NamedTuple):
+    """For a batch of networks, along a first axis."""
+
+    census: np.ndarray
+    places: np.ndarray
+    stays: np.ndarray
+    legacy: np.ndarray
+
+
+@inlined
+def _weighted_square(census: Record, place: Record) -> float:
+    """x^2 / w: a node's successes in the window, against an equal share of the slots that it was there for."""
+    if place.window_successes == 0:
+        return 0.0
+    return place.window_successes**2 / (census.fair_share - place.share_before)
+
+
+@helper
+def _open_window_fairness(header: Record, census: Record, places: np.ndarray) -> float:
+    """(sum x)^2 / (sum w * sum x^2 / w), or Jain's index if nobody comes or goes. The w add up to the slots."""
+    if header.window_sum == 0:
+        return 0.0
+    squares = census.departed_squares
+    for index in range(header.num_nodes):
+        squares += _weighted_square(census, places[index])
+    return min(header.window_sum**2 / (header.window_slots * squares), 1.0)
+
+
+@inlined
+def close_slot(header: Record, census: Record, places: np.ndarray) -> None:
+    """Move the clock. `header.fairness` is the last complete window's, or that of the slots so far before one."""
+    header.slot += 1
+    header.window_slots += 1
+    census.fair_share += 1 / max(census.present, 1)
+    if header.window_slots == header.window or header.slot < header.window:
+        header.fairness = _open_window_fairness(header, census, places)
+    if header.window_slots == header.window:
+        header.window_slots = 0
+        header.window_sum = census.fair_share = census.departed_squares = 0.0
+        for index in range(header.num_nodes):
+            places[index].window_successes = places[index].share_before = 0.0
+
+
+@inlined
+def come_and_go(
+    network: NetworkState, queues: Queues | None, census: Record, places: np.ndarray, stays: np.ndarray
+) -> None:
+    slot = network.header.slot
+    for index in range(census.agent_places):
+        place = places[index]
+        if place.leaves == slot and place.present:
+            census.departed_squares += _weighted_square(census, place)
+            census.present -= 1
+            place.present = place.sent = place.acknowledged = place.waiting = False
+            place.window_successes = 0.0
+            if queues is not None:
+                discard(network.header, queues, index, queues.nodes[index].length)
+    while stays[census.next_stay].joins == slot:
+        stay = stays[census.next_stay]
+        place = places[stay.place]
+        place.present, place.waiting, place.share_before = True, slot > 0, census.fair_share
+        place.stay, place.leaves, place.name = census.next_stay, stay.leaves, stay.name
+        network.nodes[stay.place].newest = slot
+        census.present += 1
+        census.next_stay += 1
+
+
+@inlined
+def legacy_sends(node: Record, slot: int) -> bool:
+    """By its Exp(1) draw. A uniform wait ends with the chance 1 / (the slots left in the window)."""
+    allowed = (node.frame_bits >> (slot % node.frame)) & 1
+    return math.exp(-node.draw) * ((node.window << node.stage) - node.waited) < node.prob * allowed
+
+
+@inlined
+def legacy_hears(node: Record, sent: bool, acknowledged: bool) -> None:
+    if sent:
+        node.stage = 0 if acknowledged else min(node.stage + 1, node.doublings)
+    node.waited = 0 if sent else min(node.waited + 1, (node.window << node.stage) - 1)
