@@ -13,7 +13,7 @@ from aloha_agents.learner import runs
 from aloha_agents.learner.recipes import default_recipe, find_recipe
 from aloha_agents.policies.loading import SHIPPED
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.rollouts import play_episodes, summarise
+from aloha_baselines.evaluation.rollouts import play_episodes, summarise, unfairness
 from aloha_env.tasks import ALL_TASKS, Task
 
 
@@ -21,7 +21,7 @@ def merit(task: Task, file: Path) -> tuple[bool, float]:
     """Whether a policy is fair enough for its task, and then its score, on validation seeds."""
     seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, protocol.TEST_EPISODES)
     summary = summarise(play_episodes(task, aloha_agents.load(file).spec(), seeds))
-    return summary["fairness"].mean() >= task.least_fairness, summary["score"].mean()
+    return not unfairness(task, summary), summary["score"].mean()
 
 
 def ship(task: Task) -> None:

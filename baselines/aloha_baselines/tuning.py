@@ -13,7 +13,7 @@ from tqdm import tqdm
 from aloha_baselines import registry, storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.jobs import Job, play_job
-from aloha_baselines.evaluation.rollouts import compile_for
+from aloha_baselines.evaluation.rollouts import compile_for, unfairness
 from aloha_baselines.evaluation.workers import run_calls
 from aloha_baselines.registry import Baseline
 from aloha_baselines.settings import tunable_fields, with_values
@@ -132,8 +132,7 @@ def _search(
             if values is start:
                 raise
             return _REFUSED
-        unfairness = max(task.least_fairness - summary["fairness"].mean(), 0)
-        return float(summary["score"].mean() - _UNFAIRNESS_COST * unfairness)
+        return float(summary["score"].mean() - _UNFAIRNESS_COST * unfairness(task, summary))
 
     space, rng = _Coordinates(task, baseline.settings), np.random.default_rng(1)
     start = {key: np.asarray(value).tolist() for key, value in space.start.items()}

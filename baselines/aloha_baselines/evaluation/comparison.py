@@ -12,7 +12,7 @@ from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.digests import versions
 from aloha_baselines.evaluation.jobs import Job, Summary, play_jobs
 from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import share_of
+from aloha_baselines.evaluation.rollouts import share_of, unfairness
 from aloha_baselines.evaluation.statistics import exceeds, interquartile_mean_estimate, mean_estimate, settling_slots
 from aloha_env import checks
 from aloha_env.tasks import Task
@@ -90,7 +90,7 @@ def _rows(
     }
     if not any(test["reference"].any() for test in tests.values()):
         warnings.warn(f"no packet arrived on {contest.task.task_id}, so its scores of 0 mean nothing", stacklevel=2)
-    fair = {name: bool(test["fairness"].mean() >= contest.task.least_fairness) for name, test in tests.items()}
+    fair = {name: not unfairness(contest.task, test) for name, test in tests.items()}
     rivals = [name for name, specs in contest.policies.items() if specs[0].kind in RIVAL_KINDS and fair[name]]
     rival = max(rivals, key=lambda name: tests[name]["score"].mean(), default=None)
     rows = []
@@ -120,7 +120,7 @@ def _measures(test: Summary) -> dict[str, Any]:
         "trace": {"slots": slots.tolist(), "score": trace.tolist()},
         "bound": None,
     }
-    for key in ("rate_ratio", "sum_rate", "reference", "regret", "fairness", "delay", "drop_share"):
+    for key in ("rate_ratio", "sum_rate", "reference", "regret", "fairness", "delay", "drop_share", "newcomer_wait"):
         measures[key] = float(test[key].mean()) if key in test else None
     if "bound" in test:
         measures["bound"] = {

@@ -1,6 +1,6 @@
 """Playing whole episodes of a task with a policy, on given seeds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -118,7 +118,19 @@ def summarise(steps: Steps) -> dict[str, np.ndarray]:
         delivered = steps["deliveries"]
         summary["delay"] = share_of((steps["delay"] * delivered).sum(axis=1), delivered.sum(axis=1))
         summary["drop_share"] = share_of(steps["drops"].sum(axis=1), steps["arrivals"].sum(axis=1))
+    if "newcomers" in steps:
+        # Over all newcomers of these episodes, since one episode may have none.
+        waits = steps["newcomers_waiting"].sum(axis=1)
+        summary["newcomer_wait"] = share_of(waits, np.full(len(waits), steps["newcomers"].sum(axis=1).mean()))
     return summary
+
+
+def unfairness(task: Task, summary: Mapping[str, np.ndarray]) -> float:
+    """How far a policy is from the fairness that its task asks for, and 0 if it is fair enough."""
+    shortfall = max(task.least_fairness - summary["fairness"].mean(), 0)
+    if task.longest_wait and "newcomer_wait" in summary:
+        shortfall += max(summary["newcomer_wait"].mean() / task.longest_wait - 1, 0)
+    return float(shortfall)
 
 
 def mean_score(task: Task, spec: PolicySpec, seeds: Sequence[int]) -> float:

@@ -28,8 +28,9 @@ def _worst_cell(row: Row) -> str:
     cell = row["worst_cell"]
     if cell is None:
         return "-"
-    forms = {"num_nodes": "n={}", "snr_db": "{} dB"}
-    pins = [forms.get(name, name + "={}").format(value) for name, value in cell.items() if name != "score"]
+    forms = {"num_nodes": "n={}", "snr_db": "{} dB", "legacy": "{}"}
+    words = {name: " ".join(map(str, value)) if isinstance(value, list) else value for name, value in cell.items()}
+    pins = [forms.get(name, name + "={}").format(value) for name, value in words.items() if name != "score"]
     return f"{cell['score']:.3f} ({', '.join(pins)})"
 
 
@@ -54,8 +55,9 @@ COLUMNS: dict[str, Callable[[Row], str]] = {
     "worst cell": _worst_cell,
     "fairness": _number("fairness", ".3f"),
     "delay": _number("delay", ",.0f"),
+    "newcomer wait": _number("newcomer_wait", ",.0f"),
 }
-BRIEF = ("policy", "kind", "sum rate", "score [95%]", "rate / ref.", "fairness", "delay")
+BRIEF = ("policy", "kind", "sum rate", "score [95%]", "rate / ref.", "fairness", "delay", "newcomer wait")
 NOTES = (
     "Score: an episode's reward over its reference, unclipped; the reward is the sum rate unless the task says "
     "otherwise. Intervals: 95% bootstrap over test episodes. They include training variance only for policies "
@@ -157,7 +159,7 @@ def _flat(row: Row) -> dict[str, Any]:
     plain = ("rival", "sum_rate", "reference", "rate_ratio", "regret", "slots_to_95", "fairness", "delay", "drop_share")
     flat |= {key: row[key] for key in plain}
     flat |= {f"worst_cell_{key}": (row["worst_cell"] or {}).get(key) for key in ("score", "num_nodes", "snr_db")}
-    return flat | {"exceeds_bound": exceeds_bound(row)}
+    return flat | {"exceeds_bound": exceeds_bound(row), "newcomer_wait": row["newcomer_wait"]}
 
 
 def as_csv(results: Row) -> str:
