@@ -6,23 +6,28 @@ from typing import Any
 from aloha_baselines.controllers import (
     backlog,
     backoff_search,
+    coexistence,
     counts_filter,
+    crowds,
     estimator,
     groups_filter,
     hill_climber,
     oracles,
     per_node,
+    policy_tree,
     pseudo_bayesian,
     static,
 )
 from aloha_baselines.registry import register_baseline
 from aloha_env.tasks import MAIN_TASK, NODE_TASK
+from aloha_env.tasks.decisions import DecisionTask
 from aloha_env.tasks.scenarios import NetworkRanges, RandomNetworks, TwoGroups
 from aloha_env.tasks.setting import SettingTask
 
 PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS = (
     f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic", "Counts")
 )
+CHURN, COEXIST = "SlottedAlohaChurn-v0", "SlottedAlohaCoexist-v0"
 # The kind of a baseline that reads n from the task as it is played.
 TOLD_N = "told n"
 SETTING_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS)
@@ -74,10 +79,16 @@ def _theorems_with(task: SettingTask, counts_only: bool) -> bool:
     return _theorems_hold(task) and (task.feedback == "counts") == counts_only
 
 
+def _with_broadcast(task: DecisionTask) -> bool:
+    return task.broadcast
+
+
 def register_builtin_baselines() -> None:
     _register_setting_oracles()
     _register_setting_rivals()
     _register_node_baselines()
+    _register_churn_baselines()
+    _register_coexistence_baselines()
 
 
 def _for_queues(name: str) -> dict[str, Any]:
@@ -174,4 +185,29 @@ def _register_node_baselines() -> None:
     scaled("binary-backoff", per_node.NodeBackoff, kind=TOLD_N, settings=per_node.NodeBackoffSettings(), featured=False)
     node("binary-backoff-published", per_node.WindowBackoff, featured=False)
     node("fixed", per_node.tuned_persistent, kind="fixed", settings=per_node.PersistentSettings())
+    node("random", per_node.Persistent, kind="fixed")
+
+
+def _register_churn_baselines() -> None:
+    node = partial(register_baseline, tasks=CHURN)
+    node("oracle-schedule", crowds.OldestFirst, kind="oracle")
+    node("oracle-persistent", crowds.KnownCrowd, kind="oracle")
+    hearing = partial(node, suits=_with_broadcast)
+    hearing("ring", crowds.Ring, settings=crowds.RingSettings(), adapt=crowds.with_size_bits)
+    hearing("aloha-qt", policy_tree.PolicyTree, settings=policy_tree.PolicyTreeSettings(), featured=False)
+    with_names = partial(hearing, kind="hears names", env_options={"hear_winner": True}, featured=False)
+    with_names("aloha-qtf", partial(policy_tree.PolicyTree, fair=True), settings=policy_tree.QTF_SETTINGS)
+    with_names("aloha-qtf-published", policy_tree.published_qtf)
+    hearing("pseudo-bayesian", crowds.NodeRivest, settings=crowds.NodeRivestSettings(), featured=False)
+    node("aloha-q", per_node.AlohaQ, settings=per_node.AlohaQSettings(frame_slots=50.0), featured=False)
+    node("binary-backoff", per_node.NodeBackoff, settings=per_node.NodeBackoffSettings(0.1), featured=False)
+    node("binary-backoff-published", per_node.WindowBackoff, featured=False)
+    node("fixed", per_node.tuned_persistent, kind="fixed", settings=per_node.PersistentSettings(0.05))
+
+
+def _register_coexistence_baselines() -> None:
+    node = partial(register_baseline, tasks=COEXIST)
+    node("oracle-model-aware", coexistence.ModelAware, kind="oracle")
+    node("bayes-mix", coexistence.MixFilter, settings=coexistence.MixFilterSettings(), suits=_with_broadcast)
+    node("fixed", per_node.tuned_persistent, kind="fixed", settings=per_node.PersistentSettings(0.5))
     node("random", per_node.Persistent, kind="fixed")

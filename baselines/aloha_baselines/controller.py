@@ -74,9 +74,13 @@ class Controller:
         elif any(len(part) != len(rows) for part in state):
             raise ValueError(f"the state is for {len(state[0])} observations, got {len(rows)}")
         else:
-            state = restart_rows(state, self.initial_state, first)
+            state = self.restart(state, first)
         actions, state = self.act(rows, state, deterministic)
         return actions.reshape(array.shape[:-1] + actions.shape[1:]), state
+
+    def restart(self, state: State, rows: np.ndarray) -> State:
+        """The state, with the marked rows as new."""
+        return restart_rows(state, self.initial_state, rows)
 
     def check_stateless_call(self, observations: np.ndarray) -> None:
         """Warn if the caller seems to drop the state of a policy that needs it."""
@@ -91,10 +95,11 @@ class Controller:
 def restart_rows(state: State, initial_state: Callable[[int], State], rows: np.ndarray) -> State:
     if not rows.any():
         return state
-    return tuple(
-        np.where(rows.reshape(-1, *[1] * (part.ndim - 1)), fresh, part)
-        for fresh, part in zip(initial_state(len(rows)), state, strict=True)
-    )
+    restarted = []
+    for fresh, part in zip(initial_state(len(rows)), state, strict=True):
+        restarted.append(part.astype(np.result_type(fresh, part)))
+        restarted[-1][rows] = fresh[rows]
+    return tuple(restarted)
 
 
 class _Several:
@@ -107,6 +112,10 @@ class _Several:
     @property
     def networks(self) -> list[Network]:
         return [network for env in self._envs for network in env.networks]
+
+    @property
+    def neighbours(self) -> list[Any]:
+        return [one for env in self._envs for one in env.neighbours]
 
     @property
     def contenders(self) -> np.ndarray:
@@ -169,3 +178,9 @@ class NodeController(Controller):
 
     def column(self, observations: np.ndarray, name: str) -> np.ndarray:
         return observations[:, self.view.columns.index(name)]
+
+    def require(self, *options: str) -> None:
+        """Refuse a view that lacks one of these options, such as "broadcast"."""
+        for name in options:
+            if not self.view.policy_options.get(name):
+                raise ValueError(f"this baseline needs an environment with {name}=True")

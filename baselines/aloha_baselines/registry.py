@@ -156,9 +156,7 @@ def featured_baselines(task: Task, tuned: Tuning | None = None) -> dict[str, Pol
 def find_baseline(task: Task, name: str, tuned: Tuning | None = None) -> Baseline:
     found = baselines(task, tuned)
     if name not in found and name in [registered for _, registered, _ in _registered(task)]:
-        raise ValueError(
-            f"the baseline {name!r} does not suit this receiver, traffic or cutoff_phase; these do: {', '.join(found)}"
-        )
+        raise ValueError(f"the baseline {name!r} does not suit the options of this task; these do: {', '.join(found)}")
     return found[checks.choice(f"baseline for {task.task_id}", name, found)]
 
 

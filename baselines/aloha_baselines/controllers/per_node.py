@@ -142,7 +142,7 @@ class RoundRobin(NodeController):
         task: NodeTask = env.task
         super().__init__(task.view)
         network = task.saturated_network
-        self._count, self._senders = network.num_nodes, 1
+        self._count, self._senders = task.agent_places, 1
         if network.receiver == "capture":
             # k (1+mu)^(1-k) is largest at the first k of at least 1/mu.
             self._senders = int(min(np.ceil(1 / task.threshold_in_force), self._count))
@@ -171,9 +171,8 @@ class FadingThreshold(NodeController):
     """Sends only when its own fading gain, which it sees first, is above a threshold."""
 
     def __init__(self, view: NodeView, settings: FadingSettings) -> None:
-        if "fading" not in view.columns:
-            raise ValueError("the fading-threshold baseline needs an environment with see_fading=True")
         super().__init__(view)
+        self.require("see_fading")
         self._least_gain = settings.least_gain
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:

@@ -1,0 +1,125 @@
+"""The baselines of Churn and Coexist."""
+
+import literal_nodes
+import numpy as np
+import pytest
+from helpers import assert_mean_is, assert_same_mean
+
+import aloha_agents
+import aloha_env
+from aloha_baselines import make_baseline
+from aloha_baselines.controller import NodeController
+from aloha_baselines.controllers.policy_tree import QTF_SETTINGS, PolicyTree, PolicyTreeSettings
+from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.rollouts import play_episodes, summarise
+from aloha_baselines.registry import find_baseline
+from aloha_env.tasks import make_task
+
+CHURN, COEXIST = "SlottedAlohaChurn-v0", "SlottedAlohaCoexist-v0"
+
+
+def played(task_id, name, episodes, **options):
+    task = make_task(task_id, options)
+    spec = find_baseline(task, name).spec(task) if isinstance(name, str) else PolicySpec(name, "feedback")
+    return summarise(play_episodes(task, spec, list(range(episodes))))
+
+
+def steady(count, slots):
+    return {"schedule": [(0, None)] * count, "max_episode_steps": slots}
+
+
+@pytest.mark.parametrize(("fair", "settings"), [(False, PolicyTreeSettings()), (True, QTF_SETTINGS)])
+def test_the_policy_tree_matches_its_literal_description(fair, settings):
+    ours = played(CHURN, lambda view: PolicyTree(view, settings, fair), 200, hear_winner=fair, **steady(4, 500))
+    assert_same_mean(ours["score"], [literal_nodes.policy_tree_throughput(4, fair, 500, seed) for seed in range(16)])
+
+
+def test_the_oracles_have_their_closed_forms():
+    schedule = played(CHURN, "oracle-schedule", 8)
+    assert (schedule["score"] == 1).all()
+    assert schedule["fairness"].min() > 0.99
+    assert_mean_is(played(CHURN, "oracle-persistent", 64, **steady(5, 500))["score"], 0.8**4)
+
+
+def test_rivests_rule_keeps_near_the_memoryless_optimum():
+    assert played(CHURN, "pseudo-bayesian", 32, **steady(30, 2000))["score"].mean() == pytest.approx(0.374, abs=0.02)
+
+
+def test_the_ring_admits_a_newcomer_and_closes_a_gap():
+    env = aloha_env.parallel_env(CHURN, schedule=[(0, 150), *[(0, None)] * 5, (100, None)], max_episode_steps=200)
+    ring, (observations, _), states, winners = make_baseline("ring", env), env.reset(seed=0), {}, []
+    while env.agents:
+        actions = {}
+        for node in env.agents:
+            actions[node], states[node] = ring.predict(observations[node], states.get(node))
+        observations, rewards, *_ = env.step(actions)
+        winners.append(next((node for node, reward in rewards.items() if reward), None))
+    for start, count in ((80, 6), (136, 7), (180, 6)):
+        turns = winners[start : start + 2 * count]
+        assert turns[:count] == turns[count:]
+        assert len(set(turns) - {None}) == count
+    assert winners[150:].count(None) == 1
+
+
+@pytest.mark.parametrize(("name", "least"), [("ring", 0.9), ("aloha-qtf", 0.7)])
+def test_the_protocols_are_efficient_and_fair_under_churn(name, least):
+    summary = played(CHURN, name, 24)
+    assert summary["score"].mean() > least
+    assert summary["fairness"].mean() > 0.8
+    assert summary["newcomer_wait"].mean() < 100
+
+
+class ClosedShop(NodeController):
+    """Cheats: the first nodes of a network take turns, and newcomers are let in only after `delay` slots."""
+
+    oracle = True
+
+    def __init__(self, env, delay=10**9):
+        super().__init__(env.task.view)
+        self.env, self.delay = env, delay
+
+    def initial_state(self, rows):
+        return (np.zeros(rows), np.zeros(rows, bool))
+
+    def act(self, observations, state, deterministic):
+        founder = state[1] | (self.env._engine.steps[0] == 0)
+        member = (founder | (state[0] >= self.delay)) & (self.column(observations, "queue") > 0)
+        claims = ((1 + self.column(observations, "age")) * member).reshape(self.env.num_envs, -1)
+        return ((np.arange(claims.shape[1]) == claims.argmax(axis=1)[:, None]).ravel() & member) * 1, (
+            state[0] + 1,
+            founder,
+        )
+
+
+class SlowDoor(ClosedShop):
+    def __init__(self, env):
+        super().__init__(env, 300)
+
+
+def test_a_policy_that_starves_newcomers_does_not_count():
+    rows = aloha_agents.benchmark(CHURN, [ClosedShop, SlowDoor, "ring"], episodes=16, grid_episodes=0, jobs=1)["rows"]
+    closed, slow, ring = rows
+    assert min(closed["score"]["value"], slow["score"]["value"]) > ring["score"]["value"]
+    assert closed["fairness"] < 0.8 < slow["fairness"]
+    assert [row["fair_enough"] for row in rows] == [False, False, True]
+
+
+def test_the_wait_is_the_mean_over_newcomers():
+    task = make_task(CHURN, {"schedule": [(0, None), (10, None), (20, 50), (900, None)], "max_episode_steps": 1000})
+    summary = summarise(play_episodes(task, PolicySpec(SlowDoor, "oracle"), [0, 1]))
+    # One is let in, one leaves first, and one is still waiting at the end.
+    assert summary["newcomer_wait"].mean() == pytest.approx((301 + 30 + 100) / 3)
+
+
+@pytest.mark.parametrize("objective", ["sum", "proportional"])
+@pytest.mark.parametrize("legacy", [["backoff:2,2"], ["tdma:00101", "window:3", "backoff:2,1"], ["aloha:0.4"] * 2])
+def test_the_oracle_earns_the_optimum_in_the_simulator(legacy, objective):
+    score = played(COEXIST, "oracle-model-aware", 24, legacy=legacy, objective=objective, max_episode_steps=3000)[
+        "score"
+    ]
+    # The first slots, and a geometric mean of finite counts, may cost a little.
+    assert score.mean() == pytest.approx(1, abs=0.003 + 4.5 * score.std() / np.sqrt(24))
+
+
+def test_the_mix_filter_nearly_has_the_optimum():
+    assert played(COEXIST, "bayes-mix", 48)["score"].mean() > 0.985
