@@ -11,6 +11,7 @@ def _plan_to_2(plan: Content) -> Content:
     features, shaping = ("node", "age") if plan["task"] == "SlottedAlohaNodes-v0" else ("setting", "relative")
     added = {"features": features, "shaping": shaping, "recurrent": 0, "window": 1, "episode_packets": 0}
     added |= {"truth_weight": 0.0, "truth_cost": 0.0, "whole_bits": 0.0}
+    added |= {"collision_cost": 0.0, "stagger": False, "periods": [], "cycles": 1}
     return plan | {"definition": None, "recipe": plan["recipe"] | added}
 
 
@@ -27,7 +28,7 @@ def _results_to_2(results: Content) -> Content:
     rows = [
         row
         | {"tuned": False if results["options"][row["task"]] and row["kind"] in ("feedback", "fixed") else None}
-        | {"fair_enough": True, "sampled": None, "policy_options": {}}
+        | {"fair_enough": True, "sampled": None, "policy_options": {}, "newcomer_wait": None}
         for row in results["rows"]
     ]
     return results | {"definitions": dict.fromkeys(results["options"]), "rows": rows}

@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from aloha_agents.learner.recipes import Recipe
-from aloha_agents.learner.shaping import SHAPINGS, truths
+from aloha_agents.learner.shaping import SHAPINGS, Transition, truths
 from aloha_agents.policies.features import Features, make_features
 from aloha_baselines.controller import restart_rows
 from aloha_env.sb3 import FrozenVecEnv
@@ -66,15 +66,16 @@ class FeatureWrapper(VecEnvWrapper):
 class AgentRows(FrozenVecEnv):
     """Every agent of every environment as one row, for training one policy that they all share.
 
-    A row's episode also ends when its agent leaves, and in every step in which it has none.
+    A row's episode also ends when an agent comes or leaves. In between, it shows zeros and is paid nothing.
     """
 
     render_mode = None
 
     def __init__(self, task: Task, recipe: Recipe) -> None:
-        count, self._episode_packets, self._steps = recipe.num_envs, recipe.episode_packets, 0
+        count, self._recipe, self._steps = recipe.num_envs, recipe, 0
         self._envs = AlohaVectorEnv(count, task, autoreset_mode=AutoresetMode.DISABLED)
-        self._view, self._shaping, self._shape = task.view, SHAPINGS[recipe.shaping], (count, *task.agent_shape)
+        self._view, self._shape = task.view, (count, *task.agent_shape)
+        self._shaping = SHAPINGS[recipe.shaping](self._view, self._shape, recipe)
         super().__init__(int(np.prod(self._shape)), self._view.observation_space, self._view.action_space)
 
     def reset(self) -> np.ndarray:
@@ -83,13 +84,27 @@ class AgentRows(FrozenVecEnv):
         self._reset_seeds()
         return self._observations.reshape(self.num_envs, -1)
 
-    def _too_busy(self, info: dict[str, np.ndarray]) -> np.ndarray | bool:
-        """Steps with many packets cost the most and have the least noise, so fewer of them are needed."""
+    def _cut(self, info: dict[str, np.ndarray]) -> np.ndarray:
+        """The episodes that end early, for the recipe's `stagger` and `episode_packets`."""
         self._steps += 1
-        if not self._episode_packets or self._steps % _CUT_EVERY:
-            return False
-        packets = info["throughput"] * self._envs.task.step_slots * _CUT_EVERY
-        return self._envs.np_random.random(len(packets)) < np.minimum(packets / self._episode_packets, _MOST_CUT_PROB)
+        task, count = self._envs.task, self._shape[0]
+        cut = np.zeros(count, bool)
+        if self._steps % _CUT_EVERY:
+            return cut
+        if self._recipe.episode_packets:
+            # Steps with many packets cost the most and have the least noise, so fewer of them are needed.
+            packets = info["throughput"] * task.step_slots * _CUT_EVERY
+            cut |= self._envs.np_random.random(count) < np.minimum(
+                packets / self._recipe.episode_packets, _MOST_CUT_PROB
+            )
+        if self._recipe.stagger:
+            cut |= np.arange(count) * (task.max_episode_steps / count) // _CUT_EVERY == self._steps // _CUT_EVERY
+        return cut
+
+    @property
+    def present(self) -> np.ndarray:
+        """The rows that have an agent behind the last observations."""
+        return self._present.ravel()
 
     @property
     def truths(self) -> np.ndarray:
@@ -101,14 +116,14 @@ class AgentRows(FrozenVecEnv):
         after, rewards, terminated, truncated, info = self._envs.step(
             self._actions.reshape(self._shape + self._actions.shape[1:])
         )
-        rewards = self._shaping(self._view, before, after, rewards, info) * acted
+        rewards = self._shaping(Transition(before, after, acted, rewards, info)) * acted
         self._observations, self._present = after, info.get("present", acted).copy()
-        ended, self._truths = terminated | truncated | self._too_busy(info), truths(info)
+        ended, self._truths = terminated | truncated | self._cut(info), truths(info)
         for_rows = np.s_[(...,) + (None,) * (len(self._shape) - 1)]
-        rows_ended = (ended[for_rows] | ~acted | ~self._present).ravel()
+        rows_ended = (ended[for_rows] | (acted != self._present)).ravel()
         # The learner goes on valuing a future only where it was cut short.
         cut_short = (acted & ~terminated[for_rows]).ravel()
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        infos: list[dict[str, Any]] = [{}] * self.num_envs  # Rows with nothing to say share one.
         last = after.reshape(self.num_envs, -1)
         for row in np.flatnonzero(rows_ended):
             infos[row] = {"terminal_observation": last[row], "TimeLimit.truncated": bool(cut_short[row])}

@@ -1,4 +1,4 @@
-"""Stable-Baselines3's PPO with the same loss, and a collection loop and an update that work on whole arrays.
+"""Stable-Baselines3's PPO, with a falling entropy bonus, and a collection loop and an update on whole arrays.
 
 The originals spend most of their time around the network: on distributions, on one call for each ended episode, and,
 with memory, on padding sequences.
@@ -51,6 +51,7 @@ class _Rollout(NamedTuple):
     advantages: torch.Tensor
     returns: torch.Tensor
     truths: torch.Tensor
+    present: torch.Tensor
 
 
 class FastPPO(PPO):
@@ -102,15 +103,18 @@ class FastPPO(PPO):
         for _ in range(n_rollout_steps):
             outputs, values, summary, self._memory = self._outputs(seen[None], starts[None], self._memory)
             actions, truths = self._sample(outputs[0]), torch.from_numpy(env.unwrapped.truths)
+            present = torch.tensor(env.unwrapped.present)
             played = np.clip(actions.numpy(), space.low, space.high) if isinstance(space, Box) else actions.numpy()
             self._last_obs, rewards, ended, infos = env.step(played)
             rewards = torch.as_tensor(rewards) + self.gamma * self._values_cut_short(ended, infos)
             errors = self._guess_errors(summary[0], truths)
-            steps.append((seen, starts, actions, outputs[0], values[0], rewards, truths, errors))
+            steps.append((seen, starts, actions, outputs[0], values[0], rewards, truths, errors, present))
             seen, starts, self._last_episode_starts = torch.as_tensor(self._last_obs), torch.as_tensor(ended), ended
             self.num_timesteps += env.num_envs
         next_value, goes_on = self._outputs(seen[None], starts[None], self._memory)[1][0], ~starts
-        seen, starts, actions, outputs, values, rewards, truths, errors = map(torch.stack, zip(*steps, strict=True))
+        seen, starts, actions, outputs, values, rewards, truths, errors, present = map(
+            torch.stack, zip(*steps, strict=True)
+        )
         # An action is charged for what it left unknown, so that a probe pays at once and not only many steps later.
         rewards[:-1] -= self.truth_cost * errors[1:] * ~starts[1:]
         advantages, advantage = torch.empty_like(values), torch.zeros(())
@@ -119,7 +123,7 @@ class FastPPO(PPO):
             advantage = advantages[step] = rewards[step] + future - values[step]
             next_value, goes_on = values[step], ~starts[step]
         log_probs = self._log_probs(outputs, actions)
-        self._rollout = _Rollout(seen, starts, actions, log_probs, advantages, advantages + values, truths)
+        self._rollout = _Rollout(seen, starts, actions, log_probs, advantages, advantages + values, truths, present)
         callback.on_rollout_end()
         return callback.on_step()
 
@@ -141,11 +145,14 @@ class FastPPO(PPO):
         self._update_learning_rate(self.policy.optimizer)
         rollout, clip = self._rollout, self.clip_range(self._current_progress_remaining)  # type: ignore[operator]
         if not self._memory:  # Without memory, every step is a sequence of its own.
-            rollout = _Rollout(*(part.flatten(0, 1)[None] for part in rollout))
+            kept = np.s_[:] if rollout.present.all() else rollout.present.ravel()
+            rollout = _Rollout(*(part.flatten(0, 1)[kept][None] for part in rollout))
         length, rows = rollout.starts.shape
         for _ in range(self.n_epochs):
             for chosen in torch.randperm(rows).tensor_split(math.ceil(rows / max(self.batch_size // length, 1))):
                 batch = _Rollout(*(part.index_select(1, chosen) for part in rollout))
+                if not batch.present.any():
+                    continue
                 losses = self._losses(batch, tuple(part[:, chosen] for part in self._first_memory), clip)
                 self.policy.optimizer.zero_grad()
                 sum(losses.values()).backward()  # type: ignore[union-attr]
@@ -157,6 +164,9 @@ class FastPPO(PPO):
 
     def _losses(self, batch: _Rollout, memory: Memory, clip: float) -> dict[str, torch.Tensor]:
         outputs, values, summary, _ = self._outputs(batch.seen, batch.starts, memory)
+        if not (present := batch.present).all():  # Empty places teach nothing.
+            outputs, values, summary = outputs[present], values[present], summary[present]
+            batch = _Rollout(*(part[present] for part in batch))
         advantages = batch.advantages
         if advantages.numel() > 1:
             advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
@@ -168,7 +178,7 @@ class FastPPO(PPO):
             "value": self.vf_coef * (values - batch.returns).square().mean(),
         }
         if self.ent_coef:
-            losses["entropy"] = -self.ent_coef * self._entropy(outputs)
+            losses["entropy"] = -self.ent_coef * self._current_progress_remaining * self._entropy(outputs)
         if memory and self.truth_weight:
             guesses = self.policy.truth_net(summary)  # type: ignore[operator]
             losses["truth"] = self.truth_weight * torch.nn.functional.smooth_l1_loss(guesses, batch.truths, beta=0.2)

@@ -1,11 +1,13 @@
 """The training loop: Stable-Baselines3's `learn`, with progress, validation and checkpoints."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
@@ -21,7 +23,8 @@ from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.digests import versions
 from aloha_baselines.evaluation.rollouts import mean_score
 
-_CURVE_POINTS, _CURVE_EPISODES = 20, 32
+# A point of the learning curve has up to this many episodes, and fewer where they would take more decisions.
+_CURVE_POINTS, _CURVE_EPISODES, _CURVE_DECISIONS = 12, 32, 10**6
 
 
 @contextlib.contextmanager
@@ -104,8 +107,12 @@ class Trainer(BaseCallback):
             self._save()
 
     def _validate(self) -> None:
-        seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, _CURVE_EPISODES)
-        score = mean_score(self._plan.task, self._policy().spec(), seeds)
+        task = self._plan.task
+        episodes = np.clip(
+            _CURVE_DECISIONS // (task.max_episode_steps * math.prod(task.agent_shape)), 2, _CURVE_EPISODES
+        )
+        seeds = protocol.episode_seeds(protocol.VALIDATION_SEEDS, int(episodes))
+        score = mean_score(task, self._policy().spec(), seeds)
         self._curve.append({"steps": self._model.num_timesteps, "score": score})
         self._model.logger.record("validation/score", score)
         self._model.logger.dump(self._model.num_timesteps)

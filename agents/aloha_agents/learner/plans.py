@@ -48,6 +48,10 @@ class Plan:
         words = ["--task", self.task.qualified_id, "--recipe", self.recipe_name, "--seed", str(self.seed)]
         for name, value in (self.describe()["options"] | changed).items():
             values = value if isinstance(value, list | tuple) else [value]
+            values = [
+                ":".join("" if end is None else str(end) for end in one) if isinstance(one, list) else one
+                for one in values
+            ]
             if name == "snr_db" and len(values) > 1:
                 name, values = "nodes", ["FILE"]
             words += [
@@ -89,6 +93,11 @@ def _checked_plan(task: Task, recipe_name: str, seed: int, recipe: Recipe) -> Pl
             * ("discrete_actions" in task.options() and actions == "continuous")
         )
     check_shaping(task.view, recipe.shaping)
+    if recipe.periods and (places := int(np.prod(task.agent_shape))) > max(recipe.periods):
+        warnings.warn(
+            f"a period of {max(recipe.periods)} slots has no turn for each of {places} nodes: give periods=[{places}]",
+            stacklevel=3,
+        )
     task.engine(recipe.num_envs)
     rows = recipe.num_envs * int(np.prod(task.agent_shape))
     samples = recipe.replay_size if ALGORITHMS[recipe.algorithm].replays else rows * recipe.rollout_steps

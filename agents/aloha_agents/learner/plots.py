@@ -1,4 +1,4 @@
-"""A run's pictures: its learning curve, and its settings beside the oracle's."""
+"""A run's pictures: its learning curve, and its settings beside the oracle's or the slots in which its nodes sent."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,17 +17,18 @@ from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.rollouts import play_episodes, share_of
 from aloha_baselines.reporting.plots import traces
 from aloha_baselines.reporting.style import COLOURS, as_bytes, styled
+from aloha_env.engines.rendering import MARK_COLOURS
 from aloha_env.tasks import Task
 from aloha_env.tasks.task import Steps
-from aloha_env.vector import AlohaVectorEnv
+from aloha_env.tasks.views import LoneNodeView
 
-_EPISODES = 128
+_EPISODES, _SLOTS, _NODES = 64, 200, 60
 Rivals = Mapping[str, PolicySpec]
 
 
 def draw_run(folder: Path, policy: TrainedPolicy, task: Task, rivals: Rivals, results: Mapping[str, Any]) -> None:
     seeds = protocol.episode_seeds(protocol.TEST_SEEDS, min(_EPISODES, results["protocol"]["episodes"]))
-    draw_actions = {PublicView.kind: _settings, NodeView.kind: _send_probs}.get(task.view.kind)
+    draw_actions = {PublicView.kind: _settings, NodeView.kind: _slots, LoneNodeView.kind: _slots}.get(task.view.kind)
     for name, figure in (
         (runs.LEARNING_CURVE, _learning_curve(policy, results["references"][task.task_id])),
         (runs.SETTINGS, draw_actions(policy, task, rivals, seeds) if draw_actions else traces(results["rows"])),
@@ -85,21 +86,23 @@ def _settings(policy: TrainedPolicy, task: Task, rivals: Rivals, seeds: list[int
 
 
 @styled()
-def _send_probs(policy: TrainedPolicy, task: Task, rivals: Rivals, seeds: list[int]) -> Figure:
-    envs = AlohaVectorEnv(len(seeds), task)
-    observations, _ = envs.reset(seed=seeds)
-    longest = 4 * observations.shape[1]
-    visits, sends, state = np.zeros(longest + 1), np.zeros(longest + 1), None
-    for _ in range(min(task.max_episode_steps, 1000)):
-        ages = np.rint(10.0 ** observations[..., envs.task.columns.index("age")].ravel() - 1)
-        actions, state = policy.predict(observations, state)
-        np.add.at(visits, np.minimum(ages, longest).astype(int), 1)
-        np.add.at(sends, np.minimum(ages, longest).astype(int), actions.ravel())
-        observations, *_ = envs.step(actions)
-    figure = Figure(figsize=(5.5, 3.4))
-    axes = figure.subplots()
-    axes.bar(np.arange(longest + 1), share_of(sends, visits), label="learned")
-    axes.axhline(1 / observations.shape[1], color="black", linestyle="--", linewidth=0.9, label="$q = 1/n$")
-    axes.set(xlabel="age in slots (the last bar holds all older)", ylabel="probability of sending")
-    axes.legend()
+def _slots(policy: TrainedPolicy, task: Task, rivals: Rivals, seeds: list[int]) -> Figure:
+    """Who sent in the first and in the last slots of a test episode."""
+    engine, marks, state = task.engine(1), [], None
+    engine.batch.trace_slots(1, _NODES)
+    engine.reset([0], [np.random.default_rng(seeds[0])])
+    report = engine.report()
+    nodes = engine.caption(0, report.info_of(0))[0]
+    for _ in range(min(task.max_episode_steps, 3000)):
+        actions, state = policy.predict(report.observations, state)
+        report = engine.step(engine.checked_actions(actions, (1,)))
+        marks.append(engine.marks(0)[0, :nodes].copy())
+    figure = Figure(figsize=(7.2, 4.2))
+    for axes, first in zip(figure.subplots(2), (0, max(len(marks) - _SLOTS, 0)), strict=True):
+        shown = np.array(marks[first : first + _SLOTS]).T
+        box = (first, first + shown.shape[1], len(shown) - 0.5, -0.5)
+        axes.imshow(MARK_COLOURS[shown], aspect="auto", interpolation="nearest", extent=box)
+        axes.set(xlabel="slot", ylabel="node")
+        axes.grid(False)
+    figure.suptitle(f"{task.task_id}: a test episode. Blue was decoded, and orange lost.", fontsize=10)
     return figure

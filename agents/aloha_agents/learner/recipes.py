@@ -28,8 +28,8 @@ ALGORITHMS = {
 }
 # The recipe of a user's own task, unless it registers another as its default.
 GENERAL = "general"
-FEATURES = ("general", "setting", "node")
-SHAPINGS = ("relative", "age", "none")
+FEATURES = ("general", "setting", "history", "node")
+SHAPINGS = ("relative", "turns", "age", "none")
 
 _WHOLE = {
     "steps": (1, 10**12),
@@ -42,6 +42,7 @@ _WHOLE = {
     "replay_size": (1000, 10**7),
     "recurrent": (0, 2048),
     "window": (1, 1000),
+    "cycles": (1, 255),
 }
 _REAL = {
     "learning_rate": (1e-9, 1.0),
@@ -52,6 +53,7 @@ _REAL = {
     "truth_cost": (0.0, 1000.0),
     "truth_weight": (0.0, 1000.0),
     "overshoot_cost": (0.0, 10.0),
+    "collision_cost": (0.0, 1000.0),
     "initial_noise": (1e-3, 100.0),
     "final_noise": (1e-3, 100.0),
     "checkpoint_seconds": (0.0, 1e9),
@@ -67,6 +69,7 @@ class Recipe:
     num_envs: int
     episode_steps: int
     episode_packets: int
+    stagger: bool
     rollout_steps: int
     batch_size: int
     epochs: int
@@ -76,6 +79,7 @@ class Recipe:
     gae_lambda: float
     entropy: float
     overshoot_cost: float
+    collision_cost: float
     initial_noise: float
     final_noise: float
     hidden: tuple[int, ...]
@@ -84,6 +88,8 @@ class Recipe:
     shaping: str
     recurrent: int
     window: int
+    periods: tuple[int, ...]
+    cycles: int
     truth_weight: float
     truth_cost: float
     whole_bits: float
@@ -98,12 +104,14 @@ class Recipe:
         checks.choice("features", self.features, FEATURES)
         checks.choice("shaping", self.shaping, SHAPINGS)
         checks.flag("relative", self.relative)
+        checks.flag("stagger", self.stagger)
         for name, bounds in _WHOLE.items():
             self.__dict__[name] = checks.whole_number(name, getattr(self, name), *bounds)
         for name, limits in _REAL.items():
             self.__dict__[name] = checks.number(name, getattr(self, name), *limits)
         self.__dict__.update(
             hidden=tuple(map(int, _short_list("hidden", self.hidden, 1, 2048, whole=True))),
+            periods=tuple(map(int, _short_list("periods", self.periods, 1, 255, whole=True))),
             memory=_short_list("memory", self.memory, 0, 1),
             opening=_short_list("opening", self.opening, *checks.THRESHOLD_RANGE),
         )

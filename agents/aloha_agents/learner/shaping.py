@@ -1,48 +1,114 @@
 """Rewards and truths for training only. A policy never sees them, and scores always use the task's own reward."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from aloha_agents.learner.recipes import Recipe
 from aloha_env import checks
-from aloha_env.tasks.views import NodeView, View
+from aloha_env.tasks.views import View
 
-_MOST_WEIGHT = 1.3
 Info = Mapping[str, np.ndarray]
 
 
-def _relative(view: View, before: np.ndarray, after: np.ndarray, rewards: np.ndarray, info: Info) -> np.ndarray:
+class Transition(NamedTuple):
+    """A step of all environments. Arrays are [env, *agent_shape, ...]."""
+
+    before: np.ndarray
+    after: np.ndarray
+    acted: np.ndarray
+    rewards: np.ndarray
+    info: Info
+
+
+class Shaping(ABC):
+    for_many_nodes = False
+
+    def __init__(self, view: Any, shape: tuple[int, ...], recipe: Recipe) -> None:
+        self._view = view
+
+    @abstractmethod
+    def __call__(self, step: Transition) -> np.ndarray: ...
+
+    def _column(self, observations: np.ndarray, name: str) -> np.ndarray:
+        return observations[..., self._view.columns.index(name)]
+
+
+class Unshaped(Shaping):
+    def __call__(self, step: Transition) -> np.ndarray:
+        return step.rewards
+
+
+class Relative(Shaping):
     """The reward over the network's reference rate, so that weak and strong networks count alike.
 
     With queues the reference is the offered load, which may be 0 in a step. The reward is then left
     unscaled, and its rare large losses are compressed by asinh.
     """
-    rewards = rewards.astype(np.float32)
-    reference = info["optimal_sum_rate"].reshape(-1, *[1] * (rewards.ndim - 1))
-    # Arrivals do not depend on the action, so taking them out only removes noise.
-    return np.arcsinh(rewards - reference) if "backlog" in info else rewards / reference - 1
+
+    def __call__(self, step: Transition) -> np.ndarray:
+        rewards = step.rewards.astype(np.float32)
+        reference = step.info["optimal_sum_rate"].reshape(-1, *[1] * (rewards.ndim - 1))
+        # Arrivals do not depend on the action, so taking them out only removes noise.
+        return np.arcsinh(rewards - reference) if "backlog" in step.info else rewards / reference - 1
 
 
-def _age(view: NodeView, before: np.ndarray, after: np.ndarray, rewards: np.ndarray, info: Info) -> np.ndarray:
+class Age(Shaping):
     """For all nodes of a network, the packets delivered, each weighted by age / n of its sender, up to a cap.
 
     Unweighted, one node that keeps the channel would be a perfect policy.
     """
-    ages, acknowledged = before[..., view.columns.index("age")], after[..., view.columns.index("acknowledged")]
-    weights = np.minimum((10.0**ages - 1) / ages.shape[1], _MOST_WEIGHT)
-    return np.broadcast_to((weights * acknowledged).sum(axis=1, keepdims=True), rewards.shape)
+
+    for_many_nodes = True
+    _MOST_WEIGHT = 1.3
+
+    def __call__(self, step: Transition) -> np.ndarray:
+        ages = 10.0 ** self._column(step.before, "age") - 1
+        weights = np.minimum(ages / step.acted.sum(axis=1, keepdims=True), self._MOST_WEIGHT)
+        delivered = (weights * self._column(step.after, "acknowledged")).sum(axis=1, keepdims=True)
+        return np.broadcast_to(delivered, step.rewards.shape)
 
 
-def _none(view: View, before: np.ndarray, after: np.ndarray, rewards: np.ndarray, info: Info) -> np.ndarray:
-    return rewards
+class Turns(Shaping):
+    """For each node, its turns, each worth the less the more it has had in a frame; and a charge for its collisions.
+
+    A turn is a transmission that met no other or was decoded, so a fade does not count against it. Its worth is the
+    slope of a logarithmic utility, less that at an equal share: a node that is ahead loses by another turn.
+    The frame is the recipe's longest period, or else has a slot for each place.
+    """
+
+    for_many_nodes = True
+    _MOST_WORTH = 3.0
+
+    def __init__(self, view: Any, shape: tuple[int, ...], recipe: Recipe) -> None:
+        super().__init__(view, shape, recipe)
+        self._frame, self._collision_cost = max(shape[1], *recipe.periods, 2), recipe.collision_cost
+        checks.fits_in_memory(self._frame * math.prod(shape), f"the turns of {shape[1]:,} nodes in a frame")
+        # The other slots of the frame that ends with the coming one, as a ring, and their sum.
+        self._turns, self._counts, self._oldest = np.zeros((self._frame - 1, *shape), bool), np.zeros(shape), 0
+
+    def __call__(self, step: Transition) -> np.ndarray:
+        sent, acknowledged = (self._column(step.after, name) > 0 for name in ("sent", "acknowledged"))
+        turns = sent & (acknowledged | (sent.sum(axis=1, keepdims=True) == 1))
+        new = step.acted & (self._column(step.before, "age") == 0)
+        self._turns[:, new] = self._counts[new] = 0
+        # A low threshold leaves room for several turns in a slot.
+        room = np.maximum(self._counts.sum(axis=1, keepdims=True), self._frame)
+        equal = room / np.maximum(step.acted.sum(axis=1, keepdims=True), 1)
+        worth = np.minimum(equal / (self._counts + 0.5), self._MOST_WORTH + 1) - 1
+        self._counts += 1.0 * turns - self._turns[self._oldest]
+        self._turns[self._oldest], self._oldest = turns, (self._oldest + 1) % len(self._turns)
+        return np.where(turns, worth, -self._collision_cost * sent)
 
 
-# Each takes the observations before and after a step, and that step's rewards and info.
-SHAPINGS: dict[str, Callable[..., np.ndarray]] = {"relative": _relative, "age": _age, "none": _none}
+SHAPINGS: dict[str, type[Shaping]] = {"relative": Relative, "turns": Turns, "age": Age, "none": Unshaped}
 
 
 def check_shaping(view: View, name: str) -> None:
-    suited = [other for other in SHAPINGS if other != "age" or "age" in getattr(view, "columns", ())]
+    suited = [other for other, kind in SHAPINGS.items() if view.kind == "node" or not kind.for_many_nodes]
     checks.choice(f"shaping for {view.task_id}", name, suited)
 
 

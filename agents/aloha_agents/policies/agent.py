@@ -31,9 +31,9 @@ class Agent:
         wrappers: what stood between the environment and the policy, innermost first: callables that each wrap a
             Gymnasium environment, then those that wrap a VecEnv. Or the live training environment, to copy them
             from. By default, those of the model's own environment.
-        deterministic: whether it plays its likeliest action or a sample. By default it samples on per-node tasks only.
+        deterministic: whether it plays its likeliest action or a sample. By default it samples with many agents only.
         options: those of the task that are the policy's own affair: `feedback`, `discrete_actions` and its options,
-            `broadcast` and `see_fading`. By default, those of the live environment.
+            `broadcast`, `see_fading` and `hear_winner`. By default, those of the live environment.
     """
 
     def __init__(self, policy: Any, wrappers: Any = None, *, deterministic: bool | None = None, **options: Any) -> None:

@@ -14,7 +14,7 @@ from aloha_agents.learner.recipes import Recipe
 from aloha_baselines.controller import NodeView, PublicView, State
 from aloha_env import checks
 from aloha_env.network import bits_per_packet
-from aloha_env.tasks.views import View
+from aloha_env.tasks.views import LoneNodeView, View
 
 _FEATURE_LIMIT = 100.0
 _MILD_RATIO = 0.5**0.5
@@ -221,9 +221,9 @@ class SettingFeatures(Features):
 
 
 class NodeFeatures(Features):
-    """For the per-node task: the observation, its running averages, and the age as a one-hot code."""
+    """For a node that decides: the observation, its running averages, and the age as a one-hot code."""
 
-    reads = (NodeView.kind,)
+    reads = (NodeView.kind, LoneNodeView.kind)
 
     def __init__(self, view: NodeView, recipe: Recipe) -> None:
         super().__init__(view, recipe)
@@ -243,7 +243,71 @@ class NodeFeatures(Features):
         return np.concatenate(parts, axis=1, dtype=np.float32), state
 
 
-_BY_NAME: dict[str, type[Features]] = {"general": GeneralFeatures, "setting": SettingFeatures, "node": NodeFeatures}
+class HistoryFeatures(Features):
+    """For a node that decides: the observation, and the outcomes of the slots that it has seen.
+
+    These are the last `window` outcomes, and running averages. For each of the `periods`, they are also the outcome a
+    period before the coming slot, the shares of outcomes at that place in the last `cycles` periods, and their shares
+    in the whole last period. Shares are given as roots, which tell "never" from "rarely".
+    """
+
+    reads = (NodeView.kind, LoneNodeView.kind)
+
+    def __init__(self, view: NodeView, recipe: Recipe) -> None:
+        super().__init__(view, recipe)
+        # An outcome is a code: 0 before the node came, then for its success, its failure, and what it heard.
+        heard = ("idle", "success", "failure") if "idle" in view.columns else ()
+        self._kinds = 2 + (len(heard) or 1)
+        self._columns = [view.columns.index(name) for name in ("sent", "acknowledged", *heard[1:])]
+        self._window, self._periods = recipe.window, np.array(recipe.periods, int)
+        self._lags = (self._periods[:, None] * np.arange(1, recipe.cycles + 1) - 1).T
+        self._length, self._decays = (
+            max(self._window, self._lags.max(initial=0) + 2),
+            np.array(recipe.memory, np.float32),
+        )
+        # A code's byte of a word, so that one sum counts all outcomes.
+        self._counters = np.r_[0, 256 ** np.arange(self._kinds)].astype("<u8")
+        self.size = self.observe(np.zeros((1, self.observation_size)), self.initial_state(1))[0].shape[1]
+
+    def initial_state(self, rows: int) -> State:
+        """The outcomes, newest first; their counts in each period; the running averages; and the slots seen."""
+        averages = np.zeros((rows, len(self._decays), self._kinds), np.float32)
+        return (
+            np.zeros((rows, self._length), np.uint8),
+            np.zeros((rows, len(self._periods)), "<u8"),
+            averages,
+            np.zeros(rows, np.float32),
+        )
+
+    def _counts(self, words: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(words[..., None]).view(np.uint8)[..., : self._kinds]
+
+    def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
+        rows, started = len(observations), ~self.view.is_first(observations)
+        sent, acknowledged, *heard = observations[:, self._columns].T
+        silent = 3 + heard[0] + 2 * heard[1] if heard else 3
+        newest = (np.where(sent, 2 - acknowledged, silent) * started).astype(np.uint8)
+        history, slots = np.hstack([newest[:, None], state[0][:, :-1]]), state[3] + started
+        in_period = state[1] + self._counters[newest][:, None] - self._counters[history[:, self._periods]]
+        averages = _update_traces(state[2], self._decays, self._counts(self._counters[newest]), slots)
+        at_lags = self._counters[history[:, self._lags]]
+        shares = [
+            self._counts(at_lags.sum(axis=1)) / np.float32(len(self._lags)),
+            self._counts(in_period) / self._periods[:, None].astype(np.float32),
+            averages,
+        ]
+        outcomes = self._counts(np.hstack([self._counters[history[:, : self._window]], at_lags[:, 0]]))
+        parts = [observations, 1 / np.sqrt(1 + slots / 8), outcomes, *(2 * np.sqrt(share) for share in shares)]
+        seen = np.concatenate([part.reshape(rows, -1) for part in parts], axis=1, dtype=np.float32)
+        return seen, (history, in_period, averages, slots)
+
+
+_BY_NAME: dict[str, type[Features]] = {
+    "general": GeneralFeatures,
+    "setting": SettingFeatures,
+    "history": HistoryFeatures,
+    "node": NodeFeatures,
+}
 
 
 def make_features(view: View, recipe: Recipe) -> Features:

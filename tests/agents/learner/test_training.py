@@ -84,7 +84,7 @@ def test_each_algorithm_learns(tmp_path, recipe, changes):
 
 @pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac", "general"])
 def test_predict_acts_as_the_learner_does_in_training(recipe):
-    plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6, "episode_packets": 0})
+    plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6, "episode_packets": 0, "stagger": False})
     venv, view = training_env(plan.task, plan.recipe), plan.task.view
     learner = models.make_learner(plan.recipe, venv, seed=0)
     for tensor in learner.actor_tensors(learner.model.policy, plan.recipe).values():
@@ -118,7 +118,9 @@ def test_thresholds_can_be_rounded_to_whole_packets():
 def test_busy_training_episodes_are_cut_short_and_quiet_ones_are_not():
     cut = []
     for threshold, prob in [(0.01, 1), (1e4, 1e-4)]:
-        plan = plans.make_plan(MAIN, None, 0, {"num_nodes": 100, "snr_db": 10, "num_envs": 100, "episode_packets": 2e5})
+        plan = plans.make_plan(
+            MAIN, None, 0, {"num_nodes": 100, "snr_db": 10, "num_envs": 100, "episode_packets": 2e5, "stagger": False}
+        )
         rows = training_env(plan.task, plan.recipe).venv
         rows.seed(0), rows.reset()
         steps = [rows.step(np.tile(plan.task.view.encode_action(threshold, prob), (100, 1))) for _ in range(10)]
