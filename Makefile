@@ -20,8 +20,9 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[test]"
 	.venv-lowest/bin/pytest --numprocesses auto --maxprocesses 4 --quiet --ignore tests/test_other_stacks.py $(ARGS)
 
-speed: .venv/installed benchmarks/.peer
+speed: .venv/installed benchmarks/.peer benchmarks/.release
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/nodes.py benchmarks/.release
 	$(BIN)/python benchmarks/training.py
 
 $(BIN)/python:
@@ -38,3 +39,8 @@ $(BIN)/python:
 # The peer is for the speed benchmark only, and its dependencies are not needed.
 benchmarks/.peer: | $(BIN)/python
 	$(PIP) --no-deps --target $@ slotted-aloha-simulator==0.1.0
+
+# Release 0.1.0, to compare speeds with.
+benchmarks/.release:
+	git archive --output $@.tar 0809c65 aloha_env
+	mkdir $@ && tar --extract --file $@.tar --directory $@ && rm $@.tar

@@ -3,6 +3,7 @@
 import gymnasium
 import torch
 import torchrl.envs
+from helpers import printed_scores
 from sb3_contrib import RecurrentPPO
 from tensordict.nn import TensorDictModule
 from torchrl.envs import GymEnv, GymWrapper, default_info_dict_reader
@@ -57,7 +58,7 @@ def test_torchrl_reads_the_whole_info_and_the_state():
     env.set_info_dict_reader(default_info_dict_reader(["sum_rate", "num_nodes", "backlog"]))
     assert env.rollout(3)["next", "num_nodes"].tolist() == [300] * 3
     nodes = PettingZooWrapper(aloha_env.parallel_env(num_nodes=3), return_state=True)
-    assert nodes.rollout(4)["next", "state"].shape == (4, 30)
+    assert nodes.rollout(4)["next", "state"].shape == (4, 21)
 
 
 def test_sb3_contrib_trains_a_recurrent_policy():
@@ -67,3 +68,15 @@ def test_sb3_contrib_trains_a_recurrent_policy():
         "MlpLstmPolicy", envs, 3e-3, n_steps=8, batch_size=256, n_epochs=5, gamma=0.3, policy_kwargs=network, seed=0
     )
     assert score(model) < 0.6 < 0.85 < score(model.learn(6000))
+
+
+def test_the_mappo_example_learns_to_wait_its_turn():
+    scores = printed_scores("mappo_torchrl")
+    assert scores["MAPPO"] > scores["best memoryless"]
+    assert scores["MAPPO, fairness"] > scores["best memoryless, fairness"]
+
+
+def test_torchrl_follows_agents_that_come_and_go():
+    env = aloha_env.parallel_env("SlottedAlohaChurn-v0", schedule=[(0, None), (0, 2), (3, None)], max_episode_steps=5)
+    masks = PettingZooWrapper(env, use_mask=True, done_on_any=False).rollout(5)["node", "mask"]
+    assert masks.int().T.tolist() == [[1, 1, 1, 1, 1], [1, 1, 0, 0, 0], [0, 0, 0, 1, 1]]

@@ -48,7 +48,7 @@ def test_an_environment_needs_neither_torch_nor_matplotlib():
         ("plain_sb3", "sum rate / C", 0.9, 1.02),
         ("custom_controller", "idle steering", 0.65, 0.8),
         ("custom_task", "mean reward", 0.5, 2),
-        ("per_node", "sum rate / C", 1.053, 2.62),
+        ("per_node", "sum rate / C", 2, 2.75),
     ],
 )
 def test_examples(script, line, least, most):
@@ -75,7 +75,7 @@ def test_the_manual_covers_every_option_and_theory_function():
         name
         for task in TASK_IDS
         for name in ALL_TASKS[task].option_names()
-        if f"`{name}`" not in pages["environments.md"]
+        if f"`{name}`" not in pages["environments.md"] + pages["nodes.md"]
     ] == []
     assert [name for name in Recipe.option_names() if f"`{name}`" not in pages["training.md"]] == []
     assert [name for name in aloha_env.theory.__all__ if name.islower() and f"`{name}`" not in pages["theory.md"]] == []

@@ -12,7 +12,7 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, SIGMAS, TASK_IDS, assert_equal_trees
+from helpers import ROOT, SETTING_IDS, SIGMAS, assert_equal_trees
 
 import aloha_agents
 import aloha_env
@@ -39,7 +39,7 @@ def test_the_protocol_is_frozen():
     """If this fails, published results no longer compare: give the protocol or the task a new version."""
     assert (protocol.PROTOCOL_VERSION, protocol.TEST_EPISODES, protocol.GRID_EPISODES) == (1, 256, 16)
     drawn = {}
-    for task in TASK_IDS[:-1]:
+    for task in SETTING_IDS:
         info = gymnasium.make(task).reset(seed=protocol.TEST_SEEDS)[1]
         drawn[task[12:-3]] = (info["num_nodes"], round(info["snr_db"], 3))
     assert drawn == {
@@ -259,3 +259,11 @@ def test_a_dask_cluster_gives_the_same_results_without_a_shared_disk(tmp_path, m
     assert not list((tmp_path / "workers").iterdir())
     assert_equal_trees(aloha_agents.load("seeds/seed-0").arrays, aloha_agents.load(small_run).arrays)
     assert list((tmp_path / "client" / "seeds" / "seed-0" / "tensorboard").iterdir())
+
+
+def test_the_protocol_is_frozen_where_nodes_decide():
+    churn = aloha_env.array_env(1, "SlottedAlohaChurn-v0")
+    churn.reset(seed=protocol.TEST_SEEDS)
+    sizes = [churn.step(np.zeros((1, 50), int))[4]["num_nodes"][0] for _ in range(3000)]
+    references = gymnasium.make_vec("SlottedAlohaCoexist-v0", 4).reset(seed=protocol.TEST_SEEDS)[1]["optimal_sum_rate"]
+    assert (sizes[::1000], references.round(4).tolist()) == ([], [])

@@ -32,14 +32,19 @@ def test_five_small_seeds_name_the_commands_that_made_them(task):
         ("Fair", "rate_ratio", 1.35, 0.5),
         ("Groups", "score", 0.98, 0),
         ("SIC", "score", 0.97, 0),
-        ("Nodes", "score", 1.053, 0.8),
+        ("Nodes", "score", 2.1, 0.9),
+        ("Churn", "score", 0.75, 0.8),
+        ("Coexist", "score", 0.95, 0),
     ],
 )
 def test_the_agent_that_load_gives_keeps_its_score(name, measure, least, fairness):
     task = f"SlottedAloha{name}-v0"
-    (row,) = aloha_agents.benchmark(task, [task], grid_episodes=0, jobs=1)["rows"]
+    (row,) = aloha_agents.benchmark(task, [task], episodes=32 if name == "Churn" else 256, grid_episodes=0, jobs=1)[
+        "rows"
+    ]
     assert (row["score"]["value"] if measure == "score" else row[measure]) >= least
     assert row["fairness"] >= fairness
+    assert row["fair_enough"]
     assert not (row["bound"] and row["bound"]["exceeded"])
 
 
