@@ -1,8 +1,6 @@
 """The slot dynamics when few nodes send: cost follows transmissions.
 
-A node's wait for its next transmission is geometric, and its fading is independent of everything else.
-So both are drawn when it last sent, and it is entered in a calendar under that future slot. Waits are
-memoryless, so a calendar can be thrown away and drawn again whenever the setting changes.
+Fading is independent of everything else, so a node's next power is drawn with its wait, and entered in the calendar.
 """
 
 import numpy as np
@@ -12,13 +10,13 @@ from aloha_env.kernel.bookkeeping import (
     close_occupancy,
     close_segment,
     credit_successes,
-    enter_phase,
     refresh_age,
     slots_left_in_window,
 )
-from aloha_env.kernel.draws import BLOCK, WHOLE_TAIL, next_pair
+from aloha_env.kernel.calendar import admit, book, plan
+from aloha_env.kernel.draws import next_pair
 from aloha_env.kernel.jit import helper, inlined, prefetch, rarely
-from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival, serve
+from aloha_env.kernel.queues import arrival_spacing, serve
 from aloha_env.kernel.receivers import COLLISION, collision_bar, decoding_bar, is_decoded
 from aloha_env.kernel.state import (
     ARRIVALS,
@@ -46,52 +44,6 @@ _CACHED_NODES = 4096
 # A move between phases adds this and its slot to one word, which so holds a count and a sum of slots.
 _ONE_NODE = 2**38
 _LONGEST_SEGMENT = 2**12
-
-
-@inlined
-def _book(calendar: np.ndarray, horizon: int, node: Record, index: int, start: int, wait: float, fading: float) -> None:
-    """Enter a transmission at start + floor(wait). All beyond the horizon share one unread entry."""
-    # Taken on floats, the minimum needs no branch.
-    entry = calendar[uint64(start + int(min(wait, float(horizon - start))))]
-    node.power = node.snr * fading
-    node.next = entry.first
-    entry.power += node.power
-    entry.first = index
-
-
-@helper
-def _plan(network: NetworkState, queues: Queues | None, scratch: Scratch, horizon: int) -> int:
-    """Draw the first transmission of each contending node. Returns the cursor into the draws."""
-    calendar, phases = scratch.calendar, network.phases
-    for slot in range(horizon + 1):
-        calendar[slot].power = 0.0
-        calendar[slot].first = NOBODY
-    contenders = network.header.num_nodes
-    if queues is not None:
-        contenders = network.header.backlogged
-    keenest = 0
-    while keenest < len(phases) - 1 and phases[keenest].count == 0:
-        keenest += 1
-    # No node sends within the horizon unless its draw is under `reach`. A draw beyond that is, less
-    # `reach`, a fresh draw for the next node, so one draw skips any number of silent nodes.
-    reach = min(horizon / phases[keenest].wait, WHOLE_TAIL)
-    per_reach = 1 / reach
-    cursor = BLOCK
-    position = 0
-    while position < contenders:
-        draw, fading, cursor = next_pair(network.stream, scratch.draws, cursor)
-        skipped = int(draw * per_reach)
-        position += skipped
-        if position >= contenders:
-            break
-        index = position
-        if queues is not None:
-            index = queues.nodes[position].member
-        node = network.nodes[uint64(index)]
-        wait = max(draw - skipped * reach, 0.0) * phases[node.phase].wait
-        _book(calendar, horizon, node, index, 0, wait, fading)
-        position += 1
-    return cursor
 
 
 @inlined
@@ -127,29 +79,6 @@ def _mark(nodes: np.ndarray, row: np.ndarray, entry: Record, floor: float, slope
 
 
 @helper
-def _admit(
-    network: NetworkState,
-    queues: Queues,
-    scratch: Scratch,
-    horizon: int,
-    slot: int,
-    now: int,
-    place: float,
-    cursor: int,
-) -> tuple[float, int]:
-    """Queue the packets that arrive in a slot, and wake their nodes in time to send in it."""
-    spacing = arrival_spacing(network.header)
-    while True:
-        index, place, cursor = next_arrival(network, queues, scratch.draws, now, place, spacing, cursor)
-        if index < 0:
-            return place, cursor
-        if enqueue(network, queues, index, now):
-            draw, fading, cursor = next_pair(network.stream, scratch.draws, cursor)
-            enter_phase(network.phases[0], slot)
-            _book(scratch.calendar, horizon, network.nodes[index], index, slot, draw * network.phases[0].wait, fading)
-
-
-@helper
 def _run_segment(
     network: NetworkState,
     queues: Queues | None,
@@ -178,7 +107,7 @@ def _run_segment(
         if queues is not None:
             if place < header.num_nodes or header.next_activation < header.activations:
                 earlier = network.tally[ARRIVALS]
-                place, cursor = _admit(network, queues, scratch, horizon, slot, origin + slot, place, cursor)
+                place, cursor = admit(network, queues, scratch, horizon, slot, origin + slot, place, cursor)
                 if network.tally[ARRIVALS] > earlier + SEGMENT_ATTEMPTS:
                     stop = slot + 1  # A flood of arrivals is work too: let the caller check its budget.
             else:
@@ -220,7 +149,7 @@ def _run_segment(
                 phase = phases[node.phase]
                 phase.entries += _ONE_NODE + slot - start
                 draw, fading, cursor = next_pair(stream, draws, cursor)
-                _book(calendar, horizon, node, index, slot, draw * phase.wait, fading)
+                book(calendar, horizon, node, index, slot, draw * phase.wait, fading)
             index = following
         decoding += successes > earlier_successes
 
@@ -252,7 +181,7 @@ def run_sparse(network: NetworkState, queues: Queues | None, scratch: Scratch, s
     header, tally = network.header, network.tally
     # The horizon follows this network alone: a longer shared calendar must not change its draws.
     horizon = min(slots, longest_horizon(header.num_nodes))
-    cursor = _plan(network, queues, scratch, horizon)
+    cursor = plan(network, queues, scratch, horizon)
     place = 0.0
     if queues is not None:
         draw, _, cursor = next_pair(network.stream, scratch.draws, cursor)

@@ -1,0 +1,83 @@
+"""The calendar of coming transmissions, which makes a slot's cost follow its senders.
+
+A node's wait for its next transmission is geometric. So it is drawn when the node last sent, and the node is entered
+under that future slot. Waits are memoryless, so a calendar can be drawn again whenever the setting changes.
+"""
+
+import numpy as np
+from numba import uint64
+
+from aloha_env.kernel.bookkeeping import enter_phase
+from aloha_env.kernel.draws import BLOCK, WHOLE_TAIL, next_pair
+from aloha_env.kernel.jit import helper, inlined
+from aloha_env.kernel.queues import arrival_spacing, enqueue, next_arrival
+from aloha_env.kernel.state import NOBODY, NetworkState, Queues, Record, Scratch
+
+
+@inlined
+def book(calendar: np.ndarray, horizon: int, node: Record, index: int, start: int, wait: float, fading: float) -> None:
+    """Enter a transmission at start + floor(wait). All beyond the horizon share one unread entry."""
+    # Taken on floats, the minimum needs no branch.
+    entry = calendar[uint64(start + int(min(wait, float(horizon - start))))]
+    node.power = node.snr * fading
+    node.next = entry.first
+    entry.power += node.power
+    entry.first = index
+
+
+@helper
+def plan(network: NetworkState, queues: Queues | None, scratch: Scratch, horizon: int) -> int:
+    """Draw the first transmission of each contending node. Returns the cursor into the draws."""
+    calendar, phases = scratch.calendar, network.phases
+    for slot in range(horizon + 1):
+        calendar[slot].power = 0.0
+        calendar[slot].first = NOBODY
+    contenders = network.header.num_nodes
+    if queues is not None:
+        contenders = network.header.backlogged
+    keenest = 0
+    while keenest < len(phases) - 1 and phases[keenest].count == 0:
+        keenest += 1
+    # No node sends within the horizon unless its draw is under `reach`. A draw beyond that is, less
+    # `reach`, a fresh draw for the next node, so one draw skips any number of silent nodes.
+    reach = min(horizon / phases[keenest].wait, WHOLE_TAIL)
+    per_reach = 1 / reach
+    cursor = BLOCK
+    position = 0
+    while position < contenders:
+        draw, fading, cursor = next_pair(network.stream, scratch.draws, cursor)
+        skipped = int(draw * per_reach)
+        position += skipped
+        if position >= contenders:
+            break
+        index = position
+        if queues is not None:
+            index = queues.nodes[position].member
+        node = network.nodes[uint64(index)]
+        wait = max(draw - skipped * reach, 0.0) * phases[node.phase].wait
+        book(calendar, horizon, node, index, 0, wait, fading)
+        position += 1
+    return cursor
+
+
+@helper
+def admit(
+    network: NetworkState,
+    queues: Queues,
+    scratch: Scratch,
+    horizon: int,
+    slot: int,
+    now: int,
+    place: float,
+    cursor: int,
+) -> tuple[float, int]:
+    """Queue the packets that arrive in a slot, and wake their nodes in time to send in it."""
+    spacing = arrival_spacing(network.header)
+    while True:
+        index, place, cursor = next_arrival(network, queues, scratch.draws, now, place, spacing, cursor)
+        if index < 0:
+            return place, cursor
+        if enqueue(network, queues, index, now):
+            draw, fading, cursor = next_pair(network.stream, scratch.draws, cursor)
+            enter_phase(network.phases[0], slot)
+            book(scratch.calendar, horizon, network.nodes[index], index, slot, draw * network.phases[0].wait, fading)
