@@ -6,9 +6,10 @@ Importing the package registers the environments.
 from typing import TYPE_CHECKING, Any
 
 from aloha_env import theory
-from aloha_env.network import Burst, Network, Timeline
+from aloha_env.network import Burst, Network, Timeline, doppler_correlation
 from aloha_env.simulation import SimulationResult, TrafficResult, simulate
 from aloha_env.tasks.builtin import register_builtin_tasks
+from aloha_env.tasks.channels import PlacedNetworks
 from aloha_env.tasks.registry import NODE_TASK, register_task
 
 if TYPE_CHECKING:
@@ -19,10 +20,12 @@ __version__ = "0.1.0"
 __all__ = [
     "Burst",
     "Network",
+    "PlacedNetworks",
     "SimulationResult",
     "Timeline",
     "TrafficResult",
     "array_env",
+    "doppler_correlation",
     "parallel_env",
     "register_task",
     "simulate",
@@ -43,4 +46,7 @@ def array_env(num_envs: int, task: str = NODE_TASK, **options: Any) -> "AlohaVec
     """`num_envs` networks of a task with many agents, as a Gymnasium VectorEnv on arrays [network, place, ...]."""
     from aloha_env.vector import AlohaVectorEnv
 
-    return AlohaVectorEnv(num_envs, task, **options)
+    envs = AlohaVectorEnv(num_envs, task, **options)
+    if not envs.task.agent_shape:
+        raise ValueError(f"{envs.task_id} has one agent: make it with gymnasium.make_vec")
+    return envs

@@ -1,5 +1,6 @@
 """Descriptions of networks: who sends, how strongly, with what traffic, to which receiver."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,9 @@ from aloha_env.kernel.receivers import RECEIVERS
 
 ARRIVAL_PROCESSES = ("bernoulli", "poisson")
 MAX_POISSON_RATE = 1000.0
+# The options that take a network beyond the paper's channel, where all are 0, and their ranges.
+CHANNEL_OPTIONS = {"rician_k": (0.0, 1e9), "fading_correlation": (-1.0, 1.0), "ack_loss": (0.0, 1.0)}
+_SPEED_OF_LIGHT = 299_792_458
 
 
 def from_db(level_db: Any) -> Any:
@@ -25,6 +29,37 @@ def to_db(level: Any) -> Any:
 def bits_per_packet(threshold: Any) -> Any:
     """The encoding rate log2(1 + mu), in bit/s/Hz."""
     return np.log1p(threshold) / np.log(2)
+
+
+def whole_packet_threshold(threshold: Any, packet_bits: float) -> Any:
+    """The nearest threshold that carries whole packets, or an equal piece of one.
+
+    Just under such a threshold every packet needs one more transmission: a cliff for any search or exploration.
+    """
+    packets = bits_per_packet(threshold) / packet_bits
+    packets = np.where(packets >= 1, np.rint(packets), 1 / np.maximum(np.rint(1 / packets), 1))
+    return 1.0001 * np.expm1(packets * packet_bits * np.log(2))
+
+
+def doppler_correlation(speed: float, carrier: float, slot_length: float) -> float:
+    """The `fading_correlation` for a speed in m/s, a carrier in Hz and a slot length in seconds.
+
+    It is J0(2 pi f_D T), which matches Clarke's model at a lag of one slot only: Clarke's fading decorrelates sooner.
+    """
+    from scipy.special import j0  # SciPy is slow to import, and environments do not need it.
+
+    doppler = checks.number("speed", speed, 0, 1e5) * checks.number("carrier", carrier, 1e3, 1e15) / _SPEED_OF_LIGHT
+    return float(j0(2 * np.pi * doppler * checks.number("slot_length", slot_length, 1e-12, 1e6)))
+
+
+def channel_of(owner: Any) -> dict[str, Any]:
+    """The channel options of a network, a scenario or a task."""
+    return {name: getattr(owner, name) for name in CHANNEL_OPTIONS}
+
+
+def _checked_channel(*values: Any) -> dict[str, float]:
+    pairs = zip(CHANNEL_OPTIONS.items(), values, strict=True)
+    return {name: checks.number(name, value, *ends) for (name, ends), value in pairs}
 
 
 @dataclass(frozen=True)
@@ -44,7 +79,7 @@ class Burst:
 
 @dataclass(frozen=True, init=False)
 class Network:
-    """Nodes that share one receiver under Rayleigh fading.
+    """Nodes that share one receiver. By default the fading is Rayleigh and new in every slot, as in the paper.
 
     Args:
         num_nodes: n. May be left out when `snr_db` has a value for each node.
@@ -57,6 +92,10 @@ class Network:
             log2(1 + threshold) of these from the queue, so it may carry part of a packet or several.
             None means that a packet fills exactly one transmission, whatever the threshold.
         bursts: `Burst`s on top of the steady arrivals.
+        rician_k: the power of the line of sight over that of the scattered paths, linear.
+        fading_correlation: of the scattered part's amplitude from one slot to the next; see `doppler_correlation`.
+        ack_loss: the chance that a decoded packet's acknowledgement is lost. Its node then backs off and sends it
+            again, and it counts only once.
     """
 
     num_nodes: int
@@ -67,6 +106,9 @@ class Network:
     buffer_size: int
     packet_bits: float | None
     bursts: tuple[Burst, ...]
+    rician_k: float
+    fading_correlation: float
+    ack_loss: float
 
     def __init__(
         self,
@@ -79,6 +121,9 @@ class Network:
         buffer_size: int = 64,
         packet_bits: float | None = None,
         bursts: Sequence[Burst] = (),
+        rician_k: float = 0.0,
+        fading_correlation: float = 0.0,
+        ack_loss: float = 0.0,
     ) -> None:
         count, levels = _nodes(num_nodes, snr_db)
         checks.choice("receiver", receiver, RECEIVERS)
@@ -101,11 +146,20 @@ class Network:
             buffer_size=checks.whole_number("buffer_size", buffer_size, 1, checks.MAX_BUFFER_SIZE),
             packet_bits=packet_bits,
             bursts=tuple(bursts),
+            **_checked_channel(rician_k, fading_correlation, ack_loss),
         )
 
     @property
     def saturated(self) -> bool:
         return self.arrival_rate is None
+
+    @property
+    def paper_channel(self) -> bool:
+        return not (self.rician_k or self.fading_correlation or self.ack_loss)
+
+    def on_paper_channel(self) -> "Network":
+        """The same nodes under the paper's assumptions, for which `theory` answers."""
+        return self if self.paper_channel else dataclasses.replace(self, **dict.fromkeys(CHANNEL_OPTIONS, 0))  # type: ignore[arg-type]
 
     @property
     def equal_snrs(self) -> bool:
@@ -131,6 +185,12 @@ def require_network(value: Any) -> None:
         )
 
 
+def require_paper_channel(network: Network, what: str) -> None:
+    require_network(network)
+    if changed := [f"{name}={value:g}" for name, value in channel_of(network).items() if value]:
+        raise ValueError(f"{what} is known for the paper's channel only, got {' and '.join(changed)}; use simulate")
+
+
 def _nodes(num_nodes: Any, snr_db: Any) -> tuple[int, float | tuple[float, ...]]:
     if num_nodes is not None or not checks.is_sequence(snr_db):
         num_nodes = checks.whole_number("num_nodes", num_nodes, 1, checks.MAX_NODES)
@@ -154,14 +214,26 @@ class Timeline:
     Args:
         num_nodes: n in each step, or one number. The last to join leave first; newcomers are in phase 0.
         snr_db: the common mean SNR in each step, or one number.
-        receiver: as in `Network`.
+        receiver, rician_k, fading_correlation, ack_loss: as in `Network`.
     """
 
     num_nodes: np.ndarray
     snr_db: np.ndarray
     receiver: str
+    rician_k: float
+    fading_correlation: float
+    ack_loss: float
 
-    def __init__(self, num_nodes: ArrayLike, snr_db: ArrayLike, *, receiver: str = "capture") -> None:
+    def __init__(
+        self,
+        num_nodes: ArrayLike,
+        snr_db: ArrayLike,
+        *,
+        receiver: str = "capture",
+        rician_k: float = 0.0,
+        fading_correlation: float = 0.0,
+        ack_loss: float = 0.0,
+    ) -> None:
         counts = np.atleast_1d(checks.numbers_within("num_nodes", num_nodes, 1, checks.MAX_NODES, whole=True))
         levels = np.atleast_1d(checks.numbers_within("snr_db", snr_db, *checks.SNR_DB_RANGE))
         lengths = {len(counts), len(levels)}
@@ -174,9 +246,10 @@ class Timeline:
             num_nodes=counts.astype(np.int64),
             snr_db=levels.copy(),
             receiver=checks.choice("receiver", receiver, RECEIVERS),
+            **_checked_channel(rician_k, fading_correlation, ack_loss),
         )
 
     def at(self, step: int) -> Network:
         """The network in a step, counted from 0."""
         step %= len(self.num_nodes)
-        return Network(int(self.num_nodes[step]), float(self.snr_db[step]), receiver=self.receiver)
+        return Network(int(self.num_nodes[step]), float(self.snr_db[step]), receiver=self.receiver, **channel_of(self))

@@ -37,6 +37,7 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         self.possible_agents = [f"node_{number}" for number in range(self.task.most_agents)]
         self.agents: list[str] = []
         view = self.task.view
+        # Each has its own, with its own seed.
         self.observation_spaces = dict.fromkeys(self.possible_agents, view.observation_space)
         self.action_spaces = dict.fromkeys(self.possible_agents, view.action_space)
         self._places: dict[str, int] = {}

@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.engines.batch import Batch
+from aloha_env.engines.player import Player
 from aloha_env.kernel import state
-from aloha_env.kernel.jit import bound_to_types
-from aloha_env.kernel.queues import DELAY_BINS, delay_quantile
-from aloha_env.kernel.run import play_setting
+from aloha_env.kernel.queues import delay_quantile
 from aloha_env.network import Network, bits_per_packet, require_network
 
 _BATCHES = 32
-# Slots and transmissions between returns to Python, which is where Ctrl-C is heard.
-_WORK_PER_CALL = 2e6
+# Where a batch is shorter than this many times 1 / (1 - |fading_correlation|), errors come from other runs that long.
+_FADES, _OTHER_RUNS = 10, 16
+# Student's 97.5% quantile for those runs, over the normal one, so that 1.96 errors still cover 95%.
+_STUDENT = 2.131 / 1.96
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class SimulationResult:
             `packet_bits`: then only whole packets count, and padding does not.
         success_prob_se, throughput_se, sum_rate_se: standard errors by 32 batch means. They allow for
             correlation between slots that is much shorter than a batch. Infinite for a single slot.
+            Where fading lasts longer, they come from 16 more runs, and cover its luck too.
         node_throughput: [n] decoded transmissions per slot.
         phase_occupancy: [K + 1] the share of nodes in each phase. Nodes with empty queues are in none.
         fairness: Jain's index of per-node successes, averaged over complete windows. A window without
@@ -108,42 +109,32 @@ def simulate(
     slots = checks.whole_number("slots", slots, 1, checks.MAX_SLOTS)
     warmup_slots = checks.whole_number("warmup_slots", warmup_slots, 0, checks.MAX_SLOTS)
     window = min(checks.whole_number("fairness_window", fairness_window, 1, 10**9), slots)
-    batch = Batch(1, len(probs), window, delay_bins=DELAY_BINS)
-    batch.load(0, network, np.random.default_rng(checks.seed(seed)))
-    networks, queues, scratch = batch.networks, batch.queues, state.allocate_scratch(network.num_nodes)
-    arguments = (networks, queues, scratch, threshold, probs)
-    kernel = bound_to_types(play_setting, *arguments, slots, _WORK_PER_CALL, announce=batch.kernel_name)
-
-    def play(count: int) -> np.ndarray:
-        """The tallies of `count` slots, followed by the phases' occupancy."""
-        totals = np.zeros(state.TALLIES + len(probs))
-        while count:
-            played = kernel(*arguments, count, _WORK_PER_CALL)
-            totals[: state.TALLIES] += networks.tally[0]
-            totals[state.TALLIES :] += networks.phases["occupancy"][0]
-            count -= played
-            if progress is not None:
-                progress(played)
-        return totals
-
+    rng = np.random.default_rng(checks.seed(seed))
+    player = Player(network, len(probs), window, rng)
     if warmup_slots:
-        play(warmup_slots)
-        batch.forget_history()
+        player.play(threshold, probs, warmup_slots, progress)
+        player.batch.forget_history()
+    networks, queues = player.batch.networks, player.batch.queues
     initial_backlog = int(networks.header["backlog"][0])
     parts = min(_BATCHES, slots)
     lengths = np.diff([slots * part // parts for part in range(parts + 1)])
-    tallies = np.array([play(int(length)) for length in lengths]).T
-    totals = tallies.sum(axis=1)
-
-    bits = tallies[state.SUCCESSES] * bits_per_packet(threshold)
-    if network.packet_bits is not None:
-        bits = tallies[state.DELIVERIES] * network.packet_bits
+    tallies = np.array([player.play(threshold, probs, int(length), progress) for length in lengths]).T
+    totals, estimates = tallies.sum(axis=1), _estimates(network, threshold, tallies, lengths)
+    # Batches within one fade would agree with each other, and not with another run.
+    lasting = _FADES / max(1 - abs(network.fading_correlation), 1e-300)
+    if network.fading_correlation and network.receiver != "collision" and lengths[0] < lasting:
+        length = min(slots, math.ceil(lasting)) if network.saturated else slots
+        others = []
+        for _ in range(_OTHER_RUNS):
+            other = Player(network, len(probs), window, rng)
+            other.play(threshold, probs, min(warmup_slots, 2 * math.ceil(lasting)) if length < slots else warmup_slots)
+            others.append(other.play(threshold, probs, length))
+        errors = _estimates(network, threshold, np.transpose(others), np.full(_OTHER_RUNS, length))[:, 1]
+        estimates[:, 1] = _STUDENT * errors * math.sqrt(_OTHER_RUNS * length / slots)
     return SimulationResult(
         slots,
         int(totals[state.ATTEMPTS]),
-        *_ratio_and_error(tallies[state.SUCCESSES], tallies[state.ATTEMPTS]),
-        *_ratio_and_error(tallies[state.SUCCESSES], lengths),
-        *_ratio_and_error(bits, lengths),
+        *estimates.ravel().tolist(),
         node_throughput=networks.nodes["successes"][0] / slots,
         phase_occupancy=totals[state.TALLIES :] / slots / network.num_nodes,
         fairness=float(totals[state.FAIRNESS_SUM] / totals[state.WINDOWS]),
@@ -152,6 +143,16 @@ def simulate(
         if queues is None
         else _traffic(totals, queues.delays[0], slots, initial_backlog, int(networks.header["backlog"][0])),
     )
+
+
+def _estimates(network: Network, threshold: float, tallies: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Rows of (value, standard error) for the success probability, the throughput and the sum rate."""
+    successes = tallies[state.SUCCESSES]
+    bits = successes * bits_per_packet(threshold)
+    if network.packet_bits is not None:
+        bits = tallies[state.DELIVERIES] * network.packet_bits
+    pairs = (successes, tallies[state.ATTEMPTS]), (successes, lengths), (bits, lengths)
+    return np.array([_ratio_and_error(*pair) for pair in pairs])
 
 
 def _ratio_and_error(numerators: np.ndarray, denominators: np.ndarray) -> tuple[float, float]:

@@ -34,6 +34,21 @@ def poisson(rng, mean):
     return count
 
 
+class Fading:
+    """One node's gain, moved on in every slot."""
+
+    def __init__(self, network, rng):
+        self.k, self.a, self.rng = network.rician_k, network.fading_correlation, rng
+        self.scattered = self.gaussian()
+
+    def gaussian(self):
+        return complex(self.rng.gauss(), self.rng.gauss()) / math.sqrt(2)
+
+    def next_gain(self):
+        self.scattered = self.a * self.scattered + math.sqrt(1 - self.a**2) * self.gaussian()
+        return abs(math.sqrt(self.k / (self.k + 1)) + math.sqrt(1 / (self.k + 1)) * self.scattered) ** 2
+
+
 def run(network, threshold, probs, slots, seed, window=1000):
     """One run from a cold start. Returns a dict of averages, named as in the product's results."""
     rng, count = random.Random(seed), network.num_nodes
@@ -48,7 +63,10 @@ def run(network, threshold, probs, slots, seed, window=1000):
     ]
     successes, recent, occupancy = np.zeros(count), np.zeros(count), np.zeros(len(probs))
     sent = idle = failed = age = backlog = dropped = arrived = power = decoded_power = 0
-    delays, jains = [], []
+    delays, jains, heard = [], [], 0
+    fadings = [Fading(network, rng) for _ in range(count)] if network.rician_k or network.fading_correlation else None
+    # For a node whose acknowledgement was lost, how many packets it keeps that the receiver already has.
+    unacknowledged = {}
     for slot in range(slots):
         for node in range(count if not saturated else 0):
             if network.arrivals == "poisson":
@@ -57,28 +75,31 @@ def run(network, threshold, probs, slots, seed, window=1000):
                 fresh = rng.random() < network.arrival_rate
             for _ in range(fresh + activations.count((slot, node))):
                 arrived += 1
-                if len(queues[node]) < network.buffer_size:
+                if len(queues[node]) + unacknowledged.get(node, 0) < network.buffer_size:
                     queues[node].append([slot, size])
                 else:
                     dropped += 1
         backlog += sum(map(len, queues))
-        powers = {}
+        powers, gains = {}, fadings and [fading.next_gain() for fading in fadings]
         for node in range(count):
-            if saturated or queues[node]:
+            if saturated or queues[node] or node in unacknowledged:
                 occupancy[phases[node]] += 1
                 if rng.random() < probs[phases[node]]:
-                    powers[node] = snrs[node] * rng.expovariate(1)
+                    powers[node] = snrs[node] * (gains[node] if gains else rng.expovariate(1))
         decoded = decoded_packets(powers, threshold, network.receiver)
         sent += len(powers)
         idle += not powers
         failed += bool(powers) and not decoded
         power += sum(powers.values())
+        acknowledged = {node for node in decoded if not network.ack_loss or rng.random() >= network.ack_loss}
+        heard += len(decoded)
+        decoded_power += sum(powers[node] for node in decoded)
         for node in powers:
-            phases[node] = 0 if node in decoded else min(phases[node] + 1, len(probs) - 1)
-        for node in decoded:
+            phases[node] = 0 if node in acknowledged else min(phases[node] + 1, len(probs) - 1)
+        for node in decoded - unacknowledged.keys():
+            unacknowledged[node] = 0
             successes[node] += 1
             recent[node] += 1
-            decoded_power += powers[node]
             if saturated:
                 newest[node] = slot
             room = rate
@@ -87,6 +108,9 @@ def run(network, threshold, probs, slots, seed, window=1000):
                 if queues[node][0][1] < 1e-9:
                     newest[node] = queues[node].popleft()[0]
                     delays.append(slot + 1 - newest[node])
+                    unacknowledged[node] += 1
+        for node in acknowledged:
+            del unacknowledged[node]
         age += sum(slot + 1 - made for made in newest)
         if (slot + 1) % window == 0:
             jains.append(recent.sum() ** 2 / (count * (recent**2).sum()) if recent.any() else 0)
@@ -102,7 +126,8 @@ def run(network, threshold, probs, slots, seed, window=1000):
         "idle": idle / slots,
         "failed": failed / slots,
         "power": power / slots,
-        "decoded_power": decoded_power / successes.sum(),
+        "decoded_power": decoded_power / heard,
+        "decoded": heard / slots,
     }
     if not saturated:
         p95 = np.quantile(delays, 0.95, method="inverted_cdf")

@@ -73,7 +73,7 @@ def test_sb3_contrib_trains_a_recurrent_policy():
 def test_the_mappo_example_learns_to_wait_its_turn():
     scores = printed_scores("mappo_torchrl")
     assert scores["MAPPO"] > scores["best memoryless"]
-    assert scores["MAPPO, fairness"] > scores["best memoryless, fairness"]
+    assert scores["MAPPO, fairness"] > 0.9
 
 
 def test_torchrl_follows_agents_that_come_and_go():

@@ -1,5 +1,6 @@
 """Kernel state for a batch of networks: allocating it, and loading a `Network` into one of its rows."""
 
+import math
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from aloha_env.kernel.receivers import RECEIVERS
 from aloha_env.kernel.run import restart
 from aloha_env.network import Network
 
-Arrays = TypeVar("Arrays", state.NetworkState, state.Queues)
+Arrays = TypeVar("Arrays", state.NetworkState, state.Queues, state.Links)
 
 
 class Batch:
@@ -24,6 +25,8 @@ class Batch:
         self._activations = 0
         self._buffer_size: int | None = None
         self.capacity = 0
+        # Made for the first network beyond the paper's channel, so that no other pays for compiling its path.
+        self.links: state.Links | None = None
         self.check_size(0, 0, 0)
         self.networks = state.allocate_networks(count, 0, phases)
         self.networks.header["window"] = fairness_window
@@ -41,7 +44,9 @@ class Batch:
         """Refuse, before allocating, what would not fit in memory. A buffer_size of 0 means saturated."""
         what = f"{self._count:,} network(s) of {nodes:,} nodes and {self._phases} phase(s)"
         checks.fits_in_memory(
-            state.bytes_needed(self._count, nodes, self._phases, buffer_size, activations, threads),
+            state.bytes_needed(
+                self._count, nodes, self._phases, buffer_size, activations, threads, self.links is not None
+            ),
             what + (f" with buffer_size={buffer_size:,}" if buffer_size else ""),
         )
 
@@ -52,6 +57,11 @@ class Batch:
         """Start `network` in row `index`, with room for `most_nodes`, and with randomness from `rng`."""
         buffer_size, activations = _queue_sizes(network)
         self._reserve(max(network.num_nodes, most_nodes), buffer_size, activations)
+        if self.links is None and not network.paper_channel:
+            self.links = state.allocate_links(self._count, self.capacity)
+            self.check_size(self.capacity, buffer_size, activations)
+        if self.links is not None:
+            self.links.channel[index], self.links.nodes[index, : network.num_nodes] = _channel(network), 0
         seed_stream(self.networks.stream[index], rng)
         if self.queues is not None:
             header = self.networks.header[index]
@@ -75,8 +85,9 @@ class Batch:
 
     @property
     def kernel_name(self) -> str:
-        """For a message: networks with queues have compiled code of their own."""
-        return "the simulator" if self.queues is None else "the simulator for queues"
+        """For a message: queues and other channels have compiled code of their own."""
+        extras = ["queues"] * (self.queues is not None) + ["real channels"] * (self.links is not None)
+        return "the simulator" + f" for {' on '.join(extras)}" * bool(extras)
 
     def contenders(self) -> np.ndarray:
         return self.networks.header["num_nodes" if self.queues is None else "backlogged"].copy()
@@ -103,7 +114,24 @@ class Batch:
         if buffer_size:
             queues = state.allocate_queues(self._count, nodes, buffer_size, activations, self._delay_bins)
             self.queues = queues if self.queues is None else _carry_over(self.queues, queues)
+        if self.links is not None:
+            self.links = _carry_over(self.links, state.allocate_links(self._count, nodes))
         self.capacity, self._activations, self._buffer_size = nodes, activations, buffer_size
+
+
+def _channel(network: Network) -> tuple[Any, ...]:
+    """The fields of `state.CHANNEL`."""
+    k, a, loss = network.rician_k, network.fading_correlation, network.ack_loss
+    decay, ack_cut = (-math.log(abs(value)) if value else math.inf for value in (a, loss))
+    return (
+        not network.paper_channel,
+        math.sqrt(k / (k + 1)),
+        math.sqrt(1 / (k + 1)),
+        a,
+        decay,
+        math.sqrt(1 - a * a),
+        ack_cut,
+    )
 
 
 def _queue_sizes(network: Network) -> tuple[int, int]:

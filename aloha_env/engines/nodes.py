@@ -83,18 +83,21 @@ class NodeEngine(Engine):
 
     def _start(self, indices: Sequence[int], rngs: Generators, task: DecisionTask) -> None:
         for kind, option, wanted, room in (
-            ("nodes", "num_nodes", task.agent_places, self.task.agent_places),
-            ("legacy nodes", "legacy", task.most_legacy_nodes, self.task.most_legacy_nodes),
+            ("nodes", "larger num_nodes", task.agent_places, self.task.agent_places),
+            ("legacy nodes", "longer legacy list", task.most_legacy_nodes, self.task.most_legacy_nodes),
         ):
             if wanted > room:
                 raise ValueError(
                     f"an episode can have at most the {room} {kind} that the environment was made with, "
-                    f"got {wanted}: make it with a larger {option}"
+                    f"got {wanted}: make it with a {option}"
                 )
+        links = self.batch.links
         for index in indices:
             self._lineups[index] = lineup = task.lineup(rngs[index])
             self.batch.load(index, lineup.network, rngs[index], self._nodes)
             self._seat(index, lineup)
+        if self.batch.links is not links:
+            self._kernel = None
         self.batch.networks.header["threshold"][indices] = task.threshold_in_force
         for outputs in (self._slot.present, self._slot.seen, self._slot.rewards):
             outputs[indices] = 0
@@ -121,7 +124,7 @@ class NodeEngine(Engine):
         self._slot.infos[REFERENCE, index] = lineup.reference
 
     def _decide(self) -> None:
-        arguments = (self.batch.networks, self.batch.queues, self._scratch, self._crowds, self._slot)
+        arguments = (self.batch.networks, self.batch.queues, self.batch.links, self._scratch, self._crowds, self._slot)
         if self._kernel is None:
             self._kernel = bound_to_types(decide_batch, *arguments, announce=self.batch.kernel_name)
         self._kernel(*arguments)
@@ -151,7 +154,7 @@ class NodeEngine(Engine):
     def marks(self, index: int) -> np.ndarray:
         marks = super().marks(index)
         places = self._crowds.places[index, : marks.shape[1]]
-        came_before = self.batch.networks.nodes["newest"][index, : len(places)] < self.steps[index]
+        came_before = places["newest"] < self.steps[index]
         marks[0, : len(places)] = np.where(
             places["present"] & came_before, 1 * places["sent"] + places["acknowledged"], state.ABSENT
         )
@@ -168,11 +171,16 @@ class NodeEngine(Engine):
         self.require_reset()
         places, nodes, agents = self._crowds.places, self.batch.networks.nodes, self._crowds.census["agent_places"]
         packets = 1 if self.batch.queues is None else self.batch.queues.nodes["length"]
-        counts = self.steps[:, None] - nodes["newest"], np.where(np.arange(self._nodes) < agents[:, None], packets, 1)
+        counts = self.steps[:, None] - places["newest"], np.where(np.arange(self._nodes) < agents[:, None], packets, 1)
         present = places["present"]
         logs = [np.log10(np.where(present, value, 1)) for value in (1 + counts[0], 1 + counts[1], nodes["snr"])]
         columns = [places["sent"], places["acknowledged"], *logs[:2], places["fading"] * present, logs[2], present]
-        return np.stack(columns, axis=-1, dtype=np.float32).reshape(self.count, -1)
+        table = np.stack(columns, axis=-1, dtype=np.float32)
+        for index in np.flatnonzero(agents < self.task.agent_places):  # Legacy nodes keep their rows under a pin.
+            table[index, agents[index] :] = np.roll(
+                table[index, agents[index] :], self.task.agent_places - agents[index], 0
+            )
+        return table.reshape(self.count, -1)
 
     def rewards(self, report: Report, info: dict[str, np.ndarray], playing: np.ndarray | None = None) -> np.ndarray:
         return self._slot.rewards.copy()

@@ -68,15 +68,17 @@ class SettingEngine(Engine):
                 self._plan_timeline(index, drawn, rngs[index])
             else:
                 self.batch.load(index, checked_network(drawn), rngs[index], self._most_nodes)
-                if drawn.saturated and drawn.equal_snrs:
-                    plain.setdefault(drawn.receiver, []).append((index, drawn.num_nodes, drawn.snr_db))
+                if drawn.saturated and (drawn.equal_snrs or getattr(task.scenario, "in_units_of_c", False)):
+                    spread = 1 if drawn.equal_snrs else from_db(np.ptp(drawn.snr_db))
+                    plain.setdefault(drawn.receiver, []).append((index, drawn.num_nodes, drawn.mean_snr_db, spread))
                 else:
                     self._plan_network(index, drawn)
             self._drawn[index] = drawn
         # The common case gets its references in one call.
         for receiver, rows in plain.items():
-            places, counts, levels = map(np.array, zip(*rows, strict=True))
+            places, counts, levels, spreads = map(np.array, zip(*rows, strict=True))
             self._episodes.stages[places, 0] = self._stages(receiver, counts, levels)
+            self._episodes.stages["snr_spread"][places, 0] = spreads
             self._episodes.progress["stages"][places] = 1
         self.steps[indices] = 0
         self._episodes.actions[indices] = 0
@@ -137,7 +139,7 @@ class SettingEngine(Engine):
     def _run(self, playing: np.ndarray | bool) -> Report:
         self.require_reset()
         threads, networks = self._step_threads, self.batch.networks
-        if threads is None or threads.networks is not networks or threads.episodes is not self._episodes:
+        if threads is None or not threads.steps(self.batch, self._episodes):
             widths = self.task.observations.size, len(self._info_keys)
             feedback = FEEDBACK_LEVELS.index(self.task.feedback)
             threads = self._step_threads = StepThreads(

@@ -74,7 +74,7 @@ class StepThreads:
         count = len(episodes.progress)
         # Threads poll while they wait, so any beyond the cores would only take time from the others.
         threads = min(threads, count, usable_cores())
-        self.networks, self.episodes, self._process = batch.networks, episodes, os.getpid()
+        self._networks, self._links, self._episodes, self._process = batch.networks, batch.links, episodes, os.getpid()
         outputs = np.zeros((count, widths[0]), np.float32), np.zeros((widths[1], count))
         self.shared = SharedStep(
             slots,
@@ -87,10 +87,14 @@ class StepThreads:
             _HELPERS.dismissed,
         )
         self._arguments = [
-            (batch.networks, batch.queues, allocate_scratch(batch.capacity), episodes, self.shared, thread)
+            (batch.networks, batch.queues, batch.links, allocate_scratch(batch.capacity), episodes, self.shared, thread)
             for thread in range(threads)
         ]
         self._kernel = bound_to_types(step_batch, *self._arguments[0], announce=batch.kernel_name)
+
+    def steps(self, batch: Batch, episodes: Episodes) -> bool:
+        """Whether it still has their arrays."""
+        return self._networks is batch.networks and self._links is batch.links and self._episodes is episodes
 
     def step(self) -> None:
         """Step the environments that `shared.playing` marks, and fill the shared outputs for all."""

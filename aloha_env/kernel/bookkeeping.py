@@ -14,6 +14,12 @@ def enter_phase(phase: Record, slot: int) -> None:
 
 
 @inlined
+def leave_phase(phase: Record, slot: int) -> None:
+    phase.count -= 1
+    phase.occupancy += slot
+
+
+@inlined
 def close_occupancy(network: NetworkState, slots: int) -> None:
     for index in range(len(network.phases)):
         network.phases[index].occupancy += network.phases[index].count * slots

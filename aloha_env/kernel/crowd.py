@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.kernel.jit import helper, inlined
+from aloha_env.kernel.links import forget
 from aloha_env.kernel.queues import discard
-from aloha_env.kernel.state import NetworkState, Queues, Record, record_dtype
+from aloha_env.kernel.state import Links, NetworkState, Queues, Record, record_dtype
 
 FOREVER = 2**62
 
@@ -28,6 +29,8 @@ PLACE = record_dtype(
     waiting="?",  # a newcomer with no success yet
     name="f4",
     fading="f8",  # in the coming slot
+    ack_draw="f8",
+    newest="i8",  # as the receiver has it, but only once the node has heard so
     stay="i8",
     leaves="i8",
     window_successes="f8",
@@ -85,7 +88,12 @@ def close_slot(header: Record, census: Record, places: np.ndarray) -> None:
 
 @inlined
 def come_and_go(
-    network: NetworkState, queues: Queues | None, census: Record, places: np.ndarray, stays: np.ndarray
+    network: NetworkState,
+    queues: Queues | None,
+    links: Links | None,
+    census: Record,
+    places: np.ndarray,
+    stays: np.ndarray,
 ) -> None:
     slot = network.header.slot
     for index in range(census.agent_places):
@@ -102,7 +110,9 @@ def come_and_go(
         place = places[stay.place]
         place.present, place.waiting, place.share_before = True, slot > 0, census.fair_share
         place.stay, place.leaves, place.name = census.next_stay, stay.leaves, stay.name
-        network.nodes[stay.place].newest = slot
+        network.nodes[stay.place].newest = place.newest = slot
+        if links is not None:
+            forget(links.nodes[stay.place])
         census.present += 1
         census.next_stay += 1
 

@@ -6,11 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.kernel.crowd import Crowds, close_slot, come_and_go, legacy_hears, legacy_sends
-from aloha_env.kernel.draws import BLOCK, next_pair, start_block
+from aloha_env.kernel.draws import BLOCK, next_gaussian, next_pair, start_block
 from aloha_env.kernel.jit import compiled, inlined
-from aloha_env.kernel.queues import arrival_spacing, enqueue, expire, next_arrival, serve
+from aloha_env.kernel.links import answer, next_gain
+from aloha_env.kernel.queues import arrival_spacing, deliver, discard, enqueue, expire, next_arrival
 from aloha_env.kernel.receivers import decoding_bar, is_decoded
-from aloha_env.kernel.state import NetworkState, Queues, Record, Scratch, network_at, queues_at, record_dtype
+from aloha_env.kernel.state import (
+    Links,
+    NetworkState,
+    Queues,
+    Record,
+    Scratch,
+    links_at,
+    network_at,
+    queues_at,
+    record_dtype,
+)
 
 # Every task shows the first five, and others where its options give them a meaning.
 NODE_INFO_KEYS = (
@@ -43,6 +54,8 @@ NODE_INFO_KEYS = (
 WAIT, OPEN, PLAY = range(3)
 # The task's options. A deadline of 0 is none.
 RULES = record_dtype(broadcast="?", see_fading="?", hear_winner="?", shared_reward="?", deadline="i8", energy_cost="f8")
+# No Exp(1) draw reaches this, and other fading all but never.
+HIGHEST_FADING = 37.0
 _LOG_COUNTS = np.log10(np.arange(1.0, 4097)).astype(np.float32)
 
 
@@ -66,7 +79,13 @@ def _log_count(count: int) -> float:
 
 @inlined
 def _resolve(
-    network: NetworkState, queues: Queues | None, powers: np.ndarray, crowds: Crowds, slot: Slot, row: int
+    network: NetworkState,
+    queues: Queues | None,
+    links: Links | None,
+    powers: np.ndarray,
+    crowds: Crowds,
+    slot: Slot,
+    row: int,
 ) -> float:
     """Play the slot. Returns the name of a node that was decoded; else 0 if it was idle, and -1 if not."""
     header, nodes, rules, infos = network.header, network.nodes, slot.rules[0], slot.infos
@@ -89,14 +108,22 @@ def _resolve(
     outcome, transmissions = -1.0 if senders else 0.0, 0
     for index in range(header.num_nodes):
         place, bits = places[index], 0.0
-        place.acknowledged = is_decoded(powers[index], total, floor, slope)
-        if place.acknowledged:
-            bits, outcome, place.waiting = _deliver(network, queues, index, index < agents), place.name, False
+        new = place.acknowledged = is_decoded(powers[index], total, floor, slope)
+        if new:
+            outcome = place.name
+            if links is not None:
+                new, place.acknowledged = answer(links.channel[0], links.nodes[index], new, place.ack_draw)
+        if new:
+            bits, place.waiting = _deliver(network, queues, index, index < agents), False
             place.window_successes += 1
             header.window_sum += 1
             infos[_SUM_RATE, row] += bits
             infos[_THROUGHPUT, row] += 1
             infos[_LEGACY_THROUGHPUT, row] += index >= agents
+        if place.acknowledged:
+            place.newest = nodes[index].newest
+            if queues is not None:
+                discard(header, queues, index, queues.nodes[index].held)
         if index < agents:
             rewards[index] = bits - rules.energy_cost * place.sent
             transmissions += place.sent
@@ -118,7 +145,7 @@ def _deliver(network: NetworkState, queues: Queues | None, index: int, is_agent:
     bits = math.log1p(header.threshold) / math.log(2)
     if queues is not None:  # noqa: SIM102 (Numba removes the branch only in this form)
         if is_agent:
-            completed = serve(network, queues, index, header.slot)
+            completed = deliver(network, queues, index, header.slot)
             return completed * header.packet_bits if header.packet_bits else bits
     network.nodes[index].newest = header.slot
     return bits
@@ -126,19 +153,28 @@ def _deliver(network: NetworkState, queues: Queues | None, index: int, is_agent:
 
 @inlined
 def _open_slot(
-    network: NetworkState, queues: Queues | None, draws: np.ndarray, crowds: Crowds, slot: Slot, row: int
+    network: NetworkState,
+    queues: Queues | None,
+    links: Links | None,
+    draws: np.ndarray,
+    crowds: Crowds,
+    slot: Slot,
+    row: int,
 ) -> None:
     """Settle who is there for the coming slot, and draw its arrivals and fading, which nodes may see."""
     header, census, places, cursor = network.header, crowds.census[row], crowds.places[row], 0
     start_block(network.stream, draws, 2 * header.num_nodes if queues is None else BLOCK)
     agents, stays_before = census.agent_places, census.next_stay
-    come_and_go(network, queues, census, places, crowds.stays[row])
+    come_and_go(network, queues, links, census, places, crowds.stays[row])
     slot.infos[_NEWCOMERS, row] = census.next_stay - stays_before if header.slot else 0
     if queues is not None:
         deadline = slot.rules[0].deadline
         if deadline:
             for index in range(agents):
+                packets = queues.nodes[index].length
                 slot.infos[_EXPIRED, row] += expire(header, queues, index, header.slot + 1 - deadline)
+                if links is not None:
+                    links.nodes[index].repeating &= queues.nodes[index].length == packets
         spacing = arrival_spacing(header)
         draw, _, cursor = next_pair(network.stream, draws, cursor)
         position = draw * spacing
@@ -153,6 +189,21 @@ def _open_slot(
         network.nodes[index].power = network.nodes[index].snr * places[index].fading
         if index >= agents:
             crowds.legacy[row, index - agents].draw = draw
+    if links is not None:  # noqa: SIM102 (Numba removes the branch only in this form)
+        if links.channel[0].general:
+            _draw_links(network, links, draws, places)
+
+
+@inlined
+def _draw_links(network: NetworkState, links: Links, draws: np.ndarray, places: np.ndarray) -> None:
+    """Replace the paper's fading. Its Exp(1) draw is then free to decide on the acknowledgement."""
+    cursor = BLOCK
+    for index in range(network.header.num_nodes):
+        place = places[index]
+        real, imaginary, cursor = next_gaussian(network.stream, draws, cursor)
+        place.ack_draw = place.fading
+        place.fading = next_gain(links.channel[0], links.nodes[index], network.header.slot, real, imaginary)
+        network.nodes[index].power = network.nodes[index].snr * place.fading
 
 
 @inlined
@@ -166,7 +217,7 @@ def _observe(
     seen: np.ndarray,
 ) -> None:
     """In the order of `DecisionTask.columns`."""
-    age, packets = network.header.slot - network.nodes[index].newest, 1
+    age, packets = network.header.slot - place.newest, 1
     heard = age > 0  # A node that has just come has heard nothing.
     if queues is not None:
         packets = queues.nodes[index].length
@@ -176,7 +227,7 @@ def _observe(
         seen[4], seen[5], seen[6] = heard & (outcome == 0), heard & (outcome > 0), heard & (outcome < 0)
         column = 7
     if rules.see_fading:
-        seen[column] = place.fading
+        seen[column] = min(place.fading, HIGHEST_FADING)
         column += 1
     if rules.hear_winner:
         seen[column], seen[column + 1] = place.name, heard * max(outcome, 0.0)
@@ -189,7 +240,12 @@ def _observe(
 
 @compiled
 def decide_batch(
-    networks: NetworkState, batch_queues: Queues | None, scratch: Scratch, crowds: Crowds, slot: Slot
+    networks: NetworkState,
+    batch_queues: Queues | None,
+    links: Links | None,
+    scratch: Scratch,
+    crowds: Crowds,
+    slot: Slot,
 ) -> None:
     """Make each network's move."""
     for row in range(len(slot.moves)):
@@ -200,8 +256,8 @@ def decide_batch(
             slot.infos[key, row] *= key == REFERENCE
         outcome, played_by = 0.0, census.present
         if slot.moves[row] == PLAY:
-            outcome = _resolve(network, queues, scratch.columns[0], crowds, slot, row)
-        _open_slot(network, queues, scratch.draws, crowds, slot, row)
+            outcome = _resolve(network, queues, links_at(links, row), scratch.columns[0], crowds, slot, row)
+        _open_slot(network, queues, links_at(links, row), scratch.draws, crowds, slot, row)
         for index in range(census.agent_places):
             place = crowds.places[row, index]
             if place.present:

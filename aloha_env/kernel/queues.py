@@ -84,8 +84,14 @@ def enqueue(network: NetworkState, queues: Queues, index: int, slot: int) -> boo
 
 
 @helper
-def serve(network: NetworkState, queues: Queues, index: int, slot: int) -> int:
-    """Take one decoded transmission's worth from a node's queue. Returns the packets it completes."""
+def serve(network: NetworkState, queues: Queues, index: int, slot: int) -> None:
+    """Take a decoded and acknowledged transmission's worth from a node's queue."""
+    discard(network.header, queues, index, deliver(network, queues, index, slot))
+
+
+@inlined
+def deliver(network: NetworkState, queues: Queues, index: int, slot: int) -> int:
+    """Count the packets that a newly decoded transmission completes, and return how many. They stay in the queue."""
     header, queue = network.header, queues.nodes[index]
     if header.packet_bits == 0:
         completed = 1
@@ -100,7 +106,8 @@ def serve(network: NetworkState, queues: Queues, index: int, slot: int) -> int:
             queues.delays[_delay_bin(slot + 1 - birth)] += 1
         refresh_age(network, index, birth, slot)
     network.tally[DELIVERIES] += completed
-    discard(header, queues, index, completed)
+    header.backlog -= completed
+    queue.held = completed
     return completed
 
 
@@ -109,7 +116,8 @@ def discard(header: Record, queues: Queues, index: int, count: int) -> None:
     """Take a node's first `count` packets out of its queue."""
     queue = queues.nodes[index]
     queue.first = (queue.first + count) % queues.births.shape[1]
-    header.backlog -= count
+    header.backlog -= max(count - queue.held, 0)
+    queue.held = max(queue.held - count, 0)
     queue.length -= count
     if count and queue.length == 0:
         # The rest of a transmission was padding, which later packets cannot use.
@@ -123,10 +131,9 @@ def discard(header: Record, queues: Queues, index: int, count: int) -> None:
 
 @inlined
 def expire(header: Record, queues: Queues, index: int, oldest_birth: int) -> int:
-    """Drop a node's packets that were made before `oldest_birth`, and return how many."""
-    queue, count = queues.nodes[index], 0
+    """Drop a node's packets that were made before `oldest_birth`, and return how many were not delivered."""
+    queue, backlog = queues.nodes[index], header.backlog
     while queue.length and queues.births[index, queue.first] < oldest_birth:
-        discard(header, queues, index, 1)
-        queue.bits_sent = 0.0
-        count += 1
-    return count
+        queue.bits_sent *= queue.held > 0
+        discard(header, queues, index, max(queue.held, 1))
+    return backlog - header.backlog

@@ -6,9 +6,22 @@ import numpy as np
 
 from aloha_env.kernel.bookkeeping import clear_window
 from aloha_env.kernel.dense import run_dense
+from aloha_env.kernel.general import run_general
 from aloha_env.kernel.jit import compiled, helper, inlined
+from aloha_env.kernel.links import forget
 from aloha_env.kernel.sparse import run_sparse
-from aloha_env.kernel.state import ARRIVALS, ATTEMPTS, NetworkState, Queues, Record, Scratch, network_at, queues_at
+from aloha_env.kernel.state import (
+    ARRIVALS,
+    ATTEMPTS,
+    Links,
+    NetworkState,
+    Queues,
+    Record,
+    Scratch,
+    links_at,
+    network_at,
+    queues_at,
+)
 
 # Keeps a wait, in slots, inside an int64. A node this reluctant sends once in 10^17 slots.
 _LONGEST_WAIT = 1e17
@@ -33,7 +46,7 @@ def restart(
         node.phase = node.successes = node.newest = 0
         if batch_queues is not None:
             queue = batch_queues.nodes[index, number]
-            queue.length = queue.first = 0
+            queue.length = queue.first = queue.held = 0
             queue.bits_sent = 0.0
     for number in range(len(network.phases)):
         network.phases[number].count = 0
@@ -44,7 +57,7 @@ def restart(
 
 
 @helper
-def resize(network: NetworkState, num_nodes: int, snr: float) -> None:
+def resize(network: NetworkState, links: Links | None, num_nodes: int, snr: float) -> None:
     """Change a saturated network of equal SNRs. The last to join leave first; newcomers are in phase 0."""
     header, nodes = network.header, network.nodes
     for index in range(num_nodes, header.num_nodes):
@@ -54,6 +67,8 @@ def resize(network: NetworkState, num_nodes: int, snr: float) -> None:
         nodes[index].phase = 0
         nodes[index].newest = header.slot
         network.phases[0].count += 1
+        if links is not None:
+            forget(links.nodes[index])
     header.num_nodes = num_nodes
     for index in range(num_nodes):
         nodes[index].snr = snr
@@ -75,10 +90,12 @@ def _most_nodes_send(network: NetworkState) -> bool:
 
 
 @helper
-def play(network: NetworkState, queues: Queues | None, scratch: Scratch, slots: int, work_limit: float) -> int:
+def play(
+    network: NetworkState, queues: Queues | None, links: Links | None, scratch: Scratch, slots: int, work_limit: float
+) -> int:
     """Clear the tallies, then play `slots` slots or stop after about `work_limit` events.
 
-    Returns the slots played. Both paths sample the same law, and the choice looks only at the past.
+    Returns the slots played. The two tuned paths sample the same law, and the choice looks only at the past.
     """
     network.tally[:] = 0
     network.trace[:] = 0
@@ -86,6 +103,10 @@ def play(network: NetworkState, queues: Queues | None, scratch: Scratch, slots: 
         network.phases[number].occupancy = 0
     played = 0
     while played < slots and played + network.tally[ATTEMPTS] + network.tally[ARRIVALS] < work_limit:
+        if links is not None:  # noqa: SIM102 (Numba removes the branch only in this form)
+            if links.channel[0].general:
+                played += run_general(network, queues, links, scratch, slots - played, played)
+                continue
         if queues is None:  # noqa: SIM102 (Numba removes the branch only in this form)
             if _most_nodes_send(network):
                 played += run_dense(network, scratch, slots - played, played)
@@ -98,6 +119,7 @@ def play(network: NetworkState, queues: Queues | None, scratch: Scratch, slots: 
 def play_setting(
     networks: NetworkState,
     queues: Queues | None,
+    links: Links | None,
     scratch: Scratch,
     threshold: float,
     transmit_probs: np.ndarray,
@@ -109,4 +131,4 @@ def play_setting(
     network.header.threshold = threshold
     for number in range(len(transmit_probs)):
         set_transmit_prob(network.phases[number], transmit_probs[number])
-    return play(network, queues_at(queues, 0), scratch, slots, work_limit)
+    return play(network, queues_at(queues, 0), links_at(links, 0), scratch, slots, work_limit)

@@ -35,8 +35,9 @@ LOST, DECODED, ABSENT = 1, 2, 3
     DELIVERIES,
     DELAY_SUM,
     BACKLOG_SUM,
-) = range(14)
-TALLIES = 14
+    REPEATS,  # decoded again after a lost acknowledgement, and not among the SUCCESSES
+) = range(15)
+TALLIES = 15
 
 
 def record_dtype(**fields: str) -> np.dtype:
@@ -86,9 +87,18 @@ PHASE = record_dtype(
 QUEUE = record_dtype(
     length="i8",
     first="i8",
-    bits_sent="f8",  # of the head-of-line packet
+    bits_sent="f8",  # of the first packet that is not yet delivered
+    held="i8",  # packets that are delivered, but stay until they are acknowledged
     position="u4",  # of this node in the list of backlogged nodes
     member="u4",  # entry of that list
+)
+# A node's gain is |sight + scatter x g|^2, where g is a unit complex Gaussian with this correlation from slot to slot.
+CHANNEL = record_dtype(general="?", sight="f8", scatter="f8", correlation="f8", decay="f8", fresh="f8", ack_cut="f8")
+LINK = record_dtype(
+    real="f8",
+    imaginary="f8",
+    drawn="i8",  # one more than the slot of that g; 0 before the first
+    repeating="?",  # whether the node is sending what was already decoded
 )
 PLANNED_SLOT = record_dtype(power="f8", first="u4")
 SUCCESS = record_dtype(node="u4", slot="u4", power="f8")
@@ -112,6 +122,13 @@ class Queues(NamedTuple):
     births: np.ndarray  # [node, place] ring buffers of arrival slots
     activations: np.ndarray  # rows of (slot, node), sorted by slot
     delays: np.ndarray  # histogram; empty when nobody reads it
+
+
+class Links(NamedTuple):
+    """What a network beyond the paper's channel adds, or a batch of them along a first axis."""
+
+    channel: np.ndarray  # [1]
+    nodes: np.ndarray
 
 
 class Scratch(NamedTuple):
@@ -160,6 +177,10 @@ def allocate_queues(count: int, nodes: int, buffer_size: int, activations: int, 
     )
 
 
+def allocate_links(count: int, nodes: int) -> Links:
+    return Links(np.zeros((count, 1), CHANNEL), np.zeros((count, nodes), LINK))
+
+
 def allocate_scratch(nodes: int) -> Scratch:
     return Scratch(
         _on_huge_pages(longest_horizon(nodes) + 1, PLANNED_SLOT),
@@ -169,8 +190,10 @@ def allocate_scratch(nodes: int) -> Scratch:
     )
 
 
-def bytes_needed(count: int, nodes: int, phases: int, buffer_size: int, activations: int, threads: int) -> int:
-    per_node = NODE.itemsize + (QUEUE.itemsize + 8 * buffer_size if buffer_size else 0)
+def bytes_needed(
+    count: int, nodes: int, phases: int, buffer_size: int, activations: int, threads: int, with_links: bool
+) -> int:
+    per_node = NODE.itemsize + LINK.itemsize * with_links + (QUEUE.itemsize + 8 * buffer_size if buffer_size else 0)
     fixed = HEADER.itemsize + 8 * (TALLIES + STREAM_WORDS) + phases * PHASE.itemsize + 16 * activations
     scratch = longest_horizon(nodes) * PLANNED_SLOT.itemsize + nodes * (SUCCESS.itemsize + 7 * 8)
     return count * (nodes * per_node + fixed) + threads * scratch
@@ -201,3 +224,15 @@ def _queues_at(queues: Any, index: Any) -> Any:
     return lambda queues, index: Queues(
         queues.nodes[index], queues.births[index], queues.activations[index], queues.delays[index]
     )
+
+
+def links_at(links: Links | None, index: int) -> Links | None:
+    """Row `index` of a batch of links, or None. Compiled code only."""
+    raise NotImplementedError("links_at runs only inside compiled code")
+
+
+@overload(links_at, jit_options={"_nrt": False}, strict=False)
+def _links_at(links: Any, index: Any) -> Any:
+    if isinstance(links, types.NoneType):
+        return lambda links, index: None
+    return lambda links, index: Links(links.channel[index], links.nodes[index])

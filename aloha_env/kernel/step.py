@@ -9,7 +9,17 @@ from aloha_env.kernel import state
 from aloha_env.kernel.bookkeeping import latest_fairness
 from aloha_env.kernel.jit import atomic_read, atomic_write, compiled, fetch_and_add, helper, inlined
 from aloha_env.kernel.run import play, resize, set_transmit_prob
-from aloha_env.kernel.state import NetworkState, Queues, Record, Scratch, network_at, queues_at, record_dtype
+from aloha_env.kernel.state import (
+    Links,
+    NetworkState,
+    Queues,
+    Record,
+    Scratch,
+    links_at,
+    network_at,
+    queues_at,
+    record_dtype,
+)
 
 COUNTS, POWER, FULL = range(3)
 # A logarithmic feature is log10(value) / 2, within LOG_LOW and LOG_HIGH.
@@ -65,11 +75,12 @@ def _observe(
     played = slots if header.slot else 0
     row[0] = tally[state.IDLE_SLOTS] / slots
     row[1] = (played - tally[state.IDLE_SLOTS] - tally[state.DECODING_SLOTS]) / slots
-    row[2] = _log_feature(max(tally[state.SUCCESSES], LEAST_PACKETS) / slots)
+    decoded = tally[state.SUCCESSES] + tally[state.REPEATS]
+    row[2] = _log_feature(max(decoded, LEAST_PACKETS) / slots)
     column = 3
     if feedback != COUNTS:
         row[3] = _log_feature(max(tally[state.POWER] / slots, LEAST_POWER))
-        row[4] = _log_feature(max(tally[state.DECODED_POWER] / max(tally[state.SUCCESSES], 1), LEAST_POWER))
+        row[4] = _log_feature(max(tally[state.DECODED_POWER] / max(decoded, 1), LEAST_POWER))
         column = 5
     for index in range(len(action)):
         row[column + index] = action[index]
@@ -134,26 +145,34 @@ class SharedStep(NamedTuple):
 def _step_one(
     networks: NetworkState,
     batch_queues: Queues | None,
+    batch_links: Links | None,
     scratch: Scratch,
     episodes: Episodes,
     shared: SharedStep,
     index: int,
 ) -> None:
     network, queues = network_at(networks, index), queues_at(batch_queues, index)
+    links = links_at(batch_links, index)
     episodes.progress[index].steps += shared.playing[index]
     stage = episodes.stages[index, _stage(episodes, index)]
     _apply(network, episodes.log_range, episodes.actions[index])
     if shared.playing[index]:
         if episodes.progress[index].stages > 1:
-            resize(network, stage.num_nodes, stage.snr)
-        play(network, queues, scratch, shared.slots, np.inf)
+            resize(network, links, stage.num_nodes, stage.snr)
+        play(network, queues, links, scratch, shared.slots, np.inf)
     _observe(network, stage, episodes.actions[index], shared.slots, shared.feedback, shared.observations[index])
     _inform(network, queues, stage, shared.slots, shared.infos[:, index])
 
 
 @compiled
 def step_batch(
-    networks: NetworkState, queues: Queues | None, scratch: Scratch, episodes: Episodes, shared: SharedStep, thread: int
+    networks: NetworkState,
+    queues: Queues | None,
+    links: Links | None,
+    scratch: Scratch,
+    episodes: Episodes,
+    shared: SharedStep,
+    thread: int,
 ) -> None:
     """Play a step in each environment that is `playing`, and report on every environment.
 
@@ -178,7 +197,7 @@ def step_batch(
         if atomic_read(shared.claimed) < count:
             first = fetch_and_add(shared.claimed, share)
             for index in range(first, min(first + share, count)):
-                _step_one(networks, queues, scratch, episodes, shared, index)
+                _step_one(networks, queues, links, scratch, episodes, shared, index)
             if first < count:
                 fetch_and_add(shared.finished, min(share, count - first))
             polls = 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from aloha_env.tasks.channels import RandomChannels
 from aloha_env.tasks.churn import ChurnTask
 from aloha_env.tasks.coexist import CoexistTask
 from aloha_env.tasks.nodes import NodeTask
@@ -51,6 +52,8 @@ def register_builtin_tasks() -> None:
         grid=_grid((200, 450, 1000), (5, 15, 25)),
     )
     register_task("SlottedAlohaCounts-v0", SettingTask(), scenario=DriftingNetworks(), feedback="counts", grid=wide)
+    # Unpenalised, a high threshold would serve only the nodes that are strong or in a lasting good fade.
+    register_task("SlottedAlohaChannel-v0", SettingTask(), scenario=RandomChannels(), reward=FairSumRate(), grid=wide)
     # Without a floor, one node that keeps the channel would be a perfect policy.
     register_task(NODE_TASK, NodeTask(), least_fairness=0.8)
     # The index alone would let a crowd keep a few newcomers out.

@@ -1,6 +1,7 @@
 """The kind of task in which nodes join and leave a collision channel, and each decides whether to send."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -89,4 +90,11 @@ class ChurnTask(DecisionTask):
         if schedules.is_ramp(options.get("schedule")) and "max_episode_steps" not in self.chosen_options:
             options.setdefault("max_episode_steps", schedules.RAMP_SLOTS)
         respanned = options.get("schedule") is not None or {"num_nodes", "num_nodes_range"} & options.keys()
-        return dataclasses.replace(super()._changed(options), grid=() if respanned else self.grid)
+        task = super()._changed(options)
+        if (
+            options.get("schedule")
+            and "max_episode_steps" not in options
+            and task.most_agents < len(task.schedule or ())
+        ):
+            warnings.warn(f"some nodes would join after max_episode_steps={task.max_episode_steps:,}", stacklevel=2)
+        return dataclasses.replace(task, grid=() if respanned else self.grid)

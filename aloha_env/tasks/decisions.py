@@ -15,7 +15,7 @@ from aloha_env import checks
 from aloha_env.kernel.crowd import FOREVER
 from aloha_env.kernel.decisions import NODE_INFO_KEYS
 from aloha_env.legacy import Mix, legacy_mix
-from aloha_env.network import Network
+from aloha_env.network import Network, channel_of
 from aloha_env.tasks.task import Task
 from aloha_env.tasks.views import NodeView
 
@@ -49,6 +49,9 @@ class DecisionTask(Task):
     arrivals: str = "bernoulli"
     buffer_size: int = 8
     packet_bits: float | None = None
+    rician_k: float = 0.0
+    fading_correlation: float = 0.0
+    ack_loss: float = 0.0
     deadline: int | None = None
     energy_cost: float = 0.0
     legacy: tuple[str, ...] | None = None
@@ -95,7 +98,7 @@ class DecisionTask(Task):
 
     def _network_of(self, count: int | None, snr_db: ArrayLike, receiver: str) -> Network:
         queues = {name: getattr(self, name) for name in ("arrival_rate", "arrivals", "buffer_size", "packet_bits")}
-        return Network(count, snr_db, receiver=receiver, **queues)
+        return Network(count, snr_db, receiver=receiver, **queues, **channel_of(self))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -146,4 +149,10 @@ class DecisionTask(Task):
         task = super()._changed(options)
         if idle and task.arrival_rate is None:
             warnings.warn(f"{idle[0]} does nothing without queues: give an arrival_rate", stacklevel=2)
+        if (
+            "legacy" in options
+            and "@" in str(task.legacy)
+            and task.options().get("receiver", "collision") == "collision"
+        ):
+            warnings.warn("a legacy node's SNR does nothing on the collision receiver", stacklevel=2)
         return task

@@ -1,5 +1,6 @@
 """The kind of task in which a fixed set of nodes each decide, in each slot, whether to send."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from aloha_env import checks, theory
-from aloha_env.network import Network
+from aloha_env.network import CHANNEL_OPTIONS, Network, channel_of
 from aloha_env.tasks import bounds
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.decisions import MAX_AGENTS, ONE_BIT, DecisionTask, Lineup, lasting_stays
@@ -48,7 +49,7 @@ class NodeTask(DecisionTask):
 
     @cached_property
     def saturated_network(self) -> Network:
-        """Of the agents and the legacy nodes."""
+        """Of the agents and the legacy nodes, on the paper's channel."""
         agents = self.network
         levels = [agents.mean_snr_db if node.snr_db is None else node.snr_db for node in self.mix]
         return Network(snr_db=np.r_[np.broadcast_to(agents.snr_db, agents.num_nodes), levels], receiver=self.receiver)
@@ -75,16 +76,16 @@ class NodeTask(DecisionTask):
         return (self.network.num_nodes,)
 
     def reference_name(self) -> str:
-        return reference_name(self.saturated_network)
+        return reference_name(dataclasses.replace(self.saturated_network, **channel_of(self)))
 
     def strict_bound(self, steps: Steps, seeds: Sequence[int]) -> Bound | None:
         network = self.saturated_network
-        if self.see_fading or network.receiver != "capture" or not network.equal_snrs:
+        if self.see_fading or not self.network.paper_channel or network.receiver != "capture" or not network.equal_snrs:
             return None
         return bounds.scheduled(np.full((len(seeds), 1), network.num_nodes), np.full(len(seeds), network.snr_db))
 
     def pin_names(self) -> list[str]:
-        return ["num_nodes", "snr_db", *["arrival_rate"] * (not self.network.saturated)]
+        return ["num_nodes", "snr_db", *CHANNEL_OPTIONS, *["arrival_rate"] * (not self.network.saturated)]
 
     def _changed(self, options: dict[str, Any]) -> Self:
         if checks.is_sequence(options.get("snr_db")):

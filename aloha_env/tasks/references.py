@@ -42,7 +42,8 @@ def equal_snr_references(receiver: str, counts: np.ndarray, levels: np.ndarray, 
 
 
 def reference(network: Network, actions: ActionMap) -> Reference:
-    """The reference of a saturated network."""
+    """The reference of a saturated network. It is that of the paper's channel, so scores compare across channels."""
+    network = network.on_paper_channel()
     if not network.equal_snrs and network.receiver != "collision":
         return Reference(*_searched(network))
     counts, levels = np.array([network.num_nodes]), np.array([network.mean_snr_db])
@@ -52,9 +53,9 @@ def reference(network: Network, actions: ActionMap) -> Reference:
 def reference_name(network: Network) -> str:
     if not network.saturated:
         return "offered load"
-    if network.receiver != "capture":
-        return "best memoryless setting"
-    return "Theorem 3" if network.equal_snrs else "numerical optimum"
+    name = "Theorem 3" if network.equal_snrs else "numerical optimum"
+    name = name if network.receiver == "capture" else "best memoryless setting"
+    return name if network.paper_channel else f"{name} on the paper's channel"
 
 
 @functools.lru_cache(maxsize=4096)

@@ -42,12 +42,12 @@ class FairSumRate(SumRate):
 
     def __call__(self, info: Mapping[str, Any]) -> Any:
         if "open_window" not in info:
-            return self._paid(info["sum_rate"], info["fairness"])
+            return self.paid(info["sum_rate"], info["fairness"])
         (before, fairness_before), (now, fairness_now) = np.moveaxis(info["open_window"], (-2, -1), (0, 1))
-        closed = self._paid(before + info["sum_rate"] - now, info["fairness"])
-        return closed + self._paid(now, fairness_now) - self._paid(before, fairness_before)
+        closed = self.paid(before + info["sum_rate"] - now, info["fairness"])
+        return closed + self.paid(now, fairness_now) - self.paid(before, fairness_before)
 
-    def _paid(self, rate: Any, fairness: Any) -> Any:
+    def paid(self, rate: Any, fairness: Any) -> Any:
         share = np.minimum(fairness / self.fairness_floor, 1)
         return rate * share * np.sqrt(share)  # A power would round differently for arrays.
 

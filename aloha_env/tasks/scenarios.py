@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from aloha_env import checks
-from aloha_env.network import Burst, Network, Timeline, from_db, to_db
+from aloha_env.network import Burst, Network, Timeline, channel_of, from_db, to_db
 
 Scenario = Callable[[np.random.Generator], Network | Timeline]
 # Each option that pins a value, and the option for the range that it is otherwise drawn from.
@@ -18,6 +18,10 @@ PINS = {
     "snr_db": "snr_db_range",
     "snr_ratio_db": "snr_ratio_db_range",
     "arrival_rate": "load_range",
+    "rician_k": "rician_k_range",
+    "fading_correlation": "fading_correlation_range",
+    "ack_loss": "ack_loss_range",
+    "snr_spread_db": "snr_spread_db_range",
 }
 
 
@@ -30,6 +34,13 @@ class NetworkRanges:
     num_nodes_range: tuple[float, float] = (20, 200)
     snr_db_range: tuple[float, float] = (-10.0, 30.0)
     receiver: str = "capture"
+    _: KW_ONLY
+    rician_k: float | None = 0.0
+    fading_correlation: float | None = 0.0
+    ack_loss: float | None = 0.0
+
+    # Whether the reference is Theorem 3 at the mean SNR, also where SNRs differ.
+    in_units_of_c: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.__dict__.update(
@@ -40,13 +51,17 @@ class NetworkRanges:
         sample = Network(
             1 if self.num_nodes is None and not per_node else self.num_nodes,
             0.0 if self.snr_db is None else self.snr_db,
-            receiver=self.receiver,
+            **self._link_options,
         )
         if per_node or self.num_nodes is not None:
             self.__dict__["num_nodes"] = sample.num_nodes
         if self.snr_db is not None:
             levels = np.broadcast_to(sample.snr_db, sample.num_nodes if per_node else ()).tolist()
             self.__dict__["snr_db"] = tuple(levels) if per_node else levels
+
+    @cached_property
+    def _link_options(self) -> dict[str, Any]:
+        return {"receiver": self.receiver} | {name: 0 if one is None else one for name, one in channel_of(self).items()}
 
     @property
     def most_nodes(self) -> int:
@@ -56,7 +71,7 @@ class NetworkRanges:
         """Saturated networks at the extremes of what can be drawn; just one if everything is pinned."""
         counts = {self.num_nodes} if self.num_nodes else set(map(int, self.num_nodes_range))
         levels = set(self.snr_db_range) if self.snr_db is None else {self.snr_db}
-        return [Network(count, level, receiver=self.receiver) for count in counts for level in levels]
+        return [Network(count, level, **self._link_options) for count in counts for level in levels]
 
     def _draw(self, rng: np.random.Generator) -> tuple[int, Any]:
         # Both are always drawn, so that pinning one leaves the other as it was.
@@ -110,13 +125,13 @@ class RandomNetworks(NetworkRanges):
     def __call__(self, rng: np.random.Generator) -> Network:
         count, level = self._draw(rng)
         if not self.queued:
-            return self._pinned or Network(count, level, receiver=self.receiver)
+            return self._pinned or Network(count, level, **self._link_options)
         load = rng.uniform(*self.load_range or (0.0, 0.0))
         starts = rng.integers(0, self.latest_burst_slot + 1, self.num_bursts).tolist()
         return Network(
             count,
             level,
-            receiver=self.receiver,
+            **self._link_options,
             arrival_rate=load / count if self.arrival_rate is None else self.arrival_rate,
             bursts=[Burst(start, self.burst_slots) for start in starts],
             **self._queue_options,
@@ -160,7 +175,7 @@ class DriftingNetworks(NetworkRanges):
         log_range = tuple(map(math.log, self.num_nodes_range))
         log_counts = self._walk(rng, math.log(count), log_range, self.nodes_drift, math.log(self.nodes_jump_factor))
         levels = self._walk(rng, level, self.snr_db_range, self.snr_drift_db, self.snr_jump_db)
-        return Timeline(np.rint(np.exp(log_counts)), levels, receiver=self.receiver)
+        return Timeline(np.rint(np.exp(log_counts)), levels, **self._link_options)
 
     def _walk(
         self, rng: np.random.Generator, start: float, bounds: tuple[float, ...], drift: float, jump: float
@@ -196,7 +211,7 @@ class TwoGroups(NetworkRanges):
         drawn_ratio_db = rng.uniform(*self.snr_ratio_db_range)
         if not isinstance(level, tuple):
             level = two_group_levels(count, level, drawn_ratio_db if self.snr_ratio_db is None else self.snr_ratio_db)
-        return Network(count, level, receiver=self.receiver)
+        return Network(count, level, **self._link_options)
 
 
 def two_group_levels(num_nodes: int, mean_snr_db: float, ratio_db: float) -> np.ndarray:

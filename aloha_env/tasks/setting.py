@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from aloha_env import checks
-from aloha_env.network import Network, Timeline
+from aloha_env.network import Network, Timeline, channel_of
 from aloha_env.tasks import bounds
 from aloha_env.tasks.actions import ActionMap
+from aloha_env.tasks.channels import NAMED_SCENARIOS
 from aloha_env.tasks.discrete import DiscreteActions
 from aloha_env.tasks.observations import FEEDBACK_LEVELS, ObservationMap
 from aloha_env.tasks.references import reference, reference_name
@@ -82,6 +83,8 @@ class SettingTask(Task):
         return drawn.at(0) if isinstance(drawn, Timeline) else checked_network(drawn)
 
     def reference_name(self) -> str:
+        if getattr(self.scenario, "in_units_of_c", False) and self.sample_network().receiver == "capture":
+            return "Theorem 3 at the mean SNR"
         return reference_name(self.sample_network())
 
     def strict_bound(self, steps: Steps, seeds: Sequence[int]) -> Bound | None:
@@ -91,9 +94,11 @@ class SettingTask(Task):
         if not isinstance(scenario, NetworkRanges) or scenario.receiver != "capture":
             return None
         drawn = [self.scenario(np.random.default_rng(seed)) for seed in seeds]
+        if any(any(channel_of(one).values()) for one in drawn):
+            return None
         if self.actions.cutoff_phase == 0 and isinstance(drawn[0], Network):
             return bounds.memoryless(drawn)
-        if isinstance(scenario, TwoGroups) or isinstance(scenario.snr_db, tuple):
+        if isinstance(scenario, TwoGroups) or not all(getattr(one, "equal_snrs", True) for one in drawn):
             return None
         return bounds.scheduled(steps["num_nodes"], steps["snr_db"])
 
@@ -106,6 +111,9 @@ class SettingTask(Task):
         return [name for name in option_fields(self.scenario) if name in {*PINS, *PINS.values()} - {*fixed}]
 
     def _changed(self, options: dict[str, Any]) -> Self:
+        if isinstance(options.get("scenario"), str) and ":" not in options["scenario"]:
+            what = "scenario, which must be a callable, 'module:callable' or a built-in one, got"
+            options["scenario"] = NAMED_SCENARIOS[checks.choice(what, options["scenario"], NAMED_SCENARIOS)]
         given = {name: resolve_callable(name, options.pop(name)) for name in ("scenario", "reward") if name in options}
         grid = () if _GRID_OPTIONS & {*options, *given} else self.grid
         task = dataclasses.replace(self, **given, grid=grid)

@@ -11,11 +11,12 @@ from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.kernel.decisions import HIGHEST_FADING
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.discrete import DiscreteActions
 from aloha_env.tasks.observations import Feedback, ObservationMap
 
-_HIGHEST_IN_NODE_COLUMN = {"age": 16.0, "queue": 7.0, "fading": 37.0, "slots_left": 16.0}
+_HIGHEST_IN_NODE_COLUMN = {"age": 16.0, "queue": 7.0, "fading": HIGHEST_FADING, "slots_left": 16.0}
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ from aloha_env import checks
 from aloha_env.legacy import LegacyNode, Mix, legacy_mix
 
 OBJECTIVES = ("sum", "proportional")
-_MOST_BRANCHES, _PRECISION = 200_000, 1e-10
+# The limit is a few seconds, and admits the backoff of IEEE 802.11, "backoff:16,6".
+_MOST_WORK, _FEW_ITERATIONS, _PRECISION = 5_000_000, 25, 1e-10
 
 
 class Strategy(NamedTuple):
@@ -83,9 +84,11 @@ class _Process:
         waiting = [place for place, node in enumerate(mix) if state_count(node) > 1]
         sizes, frame = [state_count(mix[place]) for place in waiting], math.lcm(*(len(node.frame) for node in mix))
         count = math.prod(sizes)
-        if (branches := frame * count * max(2 ** len(sizes), len(mix))) > _MOST_BRANCHES:
+        # The iterations grow with the longest window.
+        longest = max([_FEW_ITERATIONS, *(node.window << node.doublings for node in mix)])
+        if (work := frame * count * max(2 ** len(sizes), len(mix)) * longest) > _MOST_WORK:
             raise ValueError(
-                f"the optimum of this mix has {branches:,} cases, and the limit is {_MOST_BRANCHES:,}: "
+                f"the optimum of this mix would take {work / _MOST_WORK:,.1f} times the most work that is allowed: "
                 "use fewer nodes with windows, shorter windows, or TDMA frames of one length"
             )
         # [slot, state, node]: each node's chance of sending.

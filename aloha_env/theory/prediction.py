@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.network import Network, bits_per_packet, require_network, to_db
+from aloha_env.network import Network, bits_per_packet, require_paper_channel, to_db
 from aloha_env.theory import arguments
 from aloha_env.theory.arguments import Values
 from aloha_env.theory.asymptotics import lambert_w
@@ -49,7 +49,7 @@ def steady_state(network: Network, threshold: float, transmit_probs: ArrayLike) 
     Raises:
         ValueError: for any other network, and for queues that cannot keep up. `simulate` runs them all.
     """
-    require_network(network)
+    require_paper_channel(network, "the steady state")
     mu, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
     if network.receiver not in ("capture", "collision"):
         raise ValueError(f"there is no steady-state formula for receiver={network.receiver!r}; use simulate")

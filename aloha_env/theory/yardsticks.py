@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.network import Network, bits_per_packet, require_network
+from aloha_env.network import Network, bits_per_packet, require_paper_channel
 from aloha_env.theory import arguments
 from aloha_env.theory.fixed_point import Groups, exact_memoryless_success, group_nodes, solve_groups
 from aloha_env.theory.roots import best_schedule
@@ -62,7 +62,7 @@ def _optimum(
 
 
 def _require_rate_tradeoff(network: Network, what: str) -> None:
-    require_network(network)
+    require_paper_channel(network, what)
     if not network.saturated:
         raise ValueError(f"{what} is for saturated networks, got arrival_rate={network.arrival_rate:g}")
     if network.receiver not in ("capture", "collision", "sic"):

@@ -3,9 +3,12 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from aloha_baselines.controllers import (
     backlog,
     backoff_search,
+    channel_estimator,
     coexistence,
     counts_filter,
     crowds,
@@ -19,18 +22,21 @@ from aloha_baselines.controllers import (
     static,
 )
 from aloha_baselines.registry import register_baseline
+from aloha_env import Network
 from aloha_env.tasks import MAIN_TASK, NODE_TASK
+from aloha_env.tasks.coexist import CoexistTask
 from aloha_env.tasks.decisions import DecisionTask
+from aloha_env.tasks.rewards import FairSumRate, SumRate
 from aloha_env.tasks.scenarios import NetworkRanges, RandomNetworks, TwoGroups
 from aloha_env.tasks.setting import SettingTask
 
-PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS = (
-    f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic", "Counts")
+PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL = (
+    f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic", "Counts", "Channel")
 )
 CHURN, COEXIST = "SlottedAlohaChurn-v0", "SlottedAlohaCoexist-v0"
 # The kind of a baseline that reads n from the task as it is played.
 TOLD_N = "told n"
-SETTING_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS)
+SETTING_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL)
 
 
 def _saturated(task: SettingTask) -> bool:
@@ -57,11 +63,29 @@ def _queued(task: SettingTask) -> bool:
     return not _saturated(task)
 
 
+def _on_paper_channel(task: SettingTask) -> bool:
+    return task.sample_network().paper_channel and not getattr(task.scenario, "in_units_of_c", False)
+
+
+def _has_formulas(task: SettingTask) -> bool:
+    return _saturated(task) and not getattr(task.scenario, "in_units_of_c", False)
+
+
+def _needs_search(task: SettingTask) -> bool:
+    """Whether no formula gives the optimum, and a search can: of a steady network, for a reward that it knows."""
+    steady = _saturated(task) and isinstance(task.scenario(np.random.default_rng(0)), Network)
+    return steady and not _on_paper_channel(task) and type(task.reward) in (SumRate, FairSumRate)
+
+
+def _real_channel_with_power(task: SettingTask) -> bool:
+    return _theorems_with(task, counts_only=False) and not _on_paper_channel(task)
+
+
 def _searchable(task: SettingTask) -> bool:
     """Whether the best backoff is tabulated, or takes only one search."""
     if not (_theorems_hold(task) and _with_backoff(task) and isinstance(task.scenario, NetworkRanges)):
         return False
-    if isinstance(task.scenario, TwoGroups) or not task.sample_network().equal_snrs:
+    if isinstance(task.scenario, TwoGroups) or not task.sample_network().equal_snrs or not _on_paper_channel(task):
         return False
     pinned = isinstance(task.scenario, RandomNetworks) and len(task.scenario.corners()) == 1
     return pinned or (backoff_search.is_tabulated(task.actions) and _within_default_ranges(task.scenario))
@@ -72,11 +96,20 @@ def _within_default_ranges(scenario: NetworkRanges) -> bool:
 
 
 def _unequal_snrs(task: SettingTask) -> bool:
-    return _theorems_hold(task) and (isinstance(task.scenario, TwoGroups) or not task.sample_network().equal_snrs)
+    unequal = isinstance(task.scenario, TwoGroups) or not task.sample_network().equal_snrs
+    return unequal and _theorems_hold(task) and _has_formulas(task)
 
 
 def _theorems_with(task: SettingTask, counts_only: bool) -> bool:
     return _theorems_hold(task) and (task.feedback == "counts") == counts_only
+
+
+def _without_legacy(task: DecisionTask) -> bool:
+    return not task.mix
+
+
+def _for_the_sum(task: CoexistTask) -> bool:
+    return task.broadcast and task.objective == "sum"
 
 
 def _with_broadcast(task: DecisionTask) -> bool:
@@ -98,11 +131,13 @@ def _for_queues(name: str) -> dict[str, Any]:
 
 def _register_setting_oracles() -> None:
     oracle = partial(register_baseline, kind="oracle")
+    oracle("oracle-search", oracles.simulated_oracle, SETTING_TASKS, suits=_needs_search)
+    oracle("oracle-theorem", oracles.theorem_oracle, SETTING_TASKS, suits=_theorems_hold)
     oracle(
-        "oracle-theorem", partial(oracles.Oracle, choose=oracles.theorem_setting), SETTING_TASKS, suits=_theorems_hold
-    )
-    oracle(
-        "oracle-memoryless", partial(oracles.Oracle, choose=oracles.memoryless_setting), SETTING_TASKS, suits=_saturated
+        "oracle-memoryless",
+        partial(oracles.Oracle, choose=oracles.memoryless_setting),
+        SETTING_TASKS,
+        suits=_has_formulas,
     )
     searched = partial(oracles.Oracle, choose=backoff_search.searched_setting)
     oracle("oracle-backoff", searched, (MAIN_TASK, PAPER, DRIFT, COUNTS), suits=_searchable)
@@ -125,6 +160,13 @@ def _register_setting_rivals() -> None:
         settings=estimator.SicEstimatorSettings(),
         suits=_sic_with_power,
         tuned_as=(SIC, "estimator"),
+    )
+    rival(
+        "channel-estimator",
+        channel_estimator.ChannelEstimator,
+        settings=channel_estimator.ChannelEstimatorSettings(),
+        suits=_real_channel_with_power,
+        tuned_as=(CHANNEL, "channel-estimator"),
     )
     rival(
         "bayes-groups",
@@ -169,8 +211,8 @@ def _register_setting_rivals() -> None:
 def _register_node_baselines() -> None:
     node = partial(register_baseline, tasks=NODE_TASK)
     scaled = partial(node, adapt=per_node.scaled_to_crowd)
-    node("oracle-persistent", per_node.optimal_persistent, kind="oracle")
-    node("oracle-round-robin", per_node.RoundRobin, kind="oracle")
+    node("oracle-persistent", per_node.optimal_persistent, kind="oracle", suits=_without_legacy)
+    node("oracle-round-robin", per_node.RoundRobin, kind="oracle", suits=_without_legacy)
     scaled(
         "fading-threshold",
         per_node.FadingThreshold,
@@ -190,8 +232,8 @@ def _register_node_baselines() -> None:
 
 def _register_churn_baselines() -> None:
     node = partial(register_baseline, tasks=CHURN)
-    node("oracle-schedule", crowds.OldestFirst, kind="oracle")
-    node("oracle-persistent", crowds.KnownCrowd, kind="oracle")
+    node("oracle-schedule", crowds.OldestFirst, kind="oracle", suits=_without_legacy)
+    node("oracle-persistent", crowds.KnownCrowd, kind="oracle", suits=_without_legacy)
     hearing = partial(node, suits=_with_broadcast)
     hearing("ring", crowds.Ring, settings=crowds.RingSettings(), adapt=crowds.with_size_bits)
     hearing("aloha-qt", policy_tree.PolicyTree, settings=policy_tree.PolicyTreeSettings(), featured=False)
@@ -208,6 +250,6 @@ def _register_churn_baselines() -> None:
 def _register_coexistence_baselines() -> None:
     node = partial(register_baseline, tasks=COEXIST)
     node("oracle-model-aware", coexistence.ModelAware, kind="oracle")
-    node("bayes-mix", coexistence.MixFilter, settings=coexistence.MixFilterSettings(), suits=_with_broadcast)
+    node("bayes-mix", coexistence.MixFilter, settings=coexistence.MixFilterSettings(), suits=_for_the_sum)
     node("fixed", per_node.tuned_persistent, kind="fixed", settings=per_node.PersistentSettings(0.5))
     node("random", per_node.Persistent, kind="fixed")

@@ -51,6 +51,7 @@ def test_the_protocol_is_frozen():
         "SIC": (38, 2.841),
         "Traffic": (313, 11.421),
         "Counts": (38, 2.841),
+        "Channel": (38, 2.841),
     }
 
 

@@ -108,3 +108,10 @@ def test_bad_input():
         env.step({"node_0": 1})
     with pytest.raises(ValueError, match=r"action of node_1 must be 0 .* got 0.5"):
         env.step({"node_0": 1, "node_1": 0.5})
+
+
+def test_each_agent_has_spaces_of_its_own():
+    env = aloha_env.parallel_env()
+    for seed, agent in enumerate(env.possible_agents):
+        env.action_space(agent).seed(seed)
+    assert [env.action_space(agent).sample() for agent in env.possible_agents] == [1, 0, 1, 1, 1, 1, 0, 1, 1, 0]

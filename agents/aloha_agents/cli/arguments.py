@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import aloha_env
-from aloha_agents.cli.nodes_file import read_nodes
+from aloha_agents.cli.nodes_file import LEAST_REPEATS, read_nodes
 from aloha_agents.cli.options import COMMANDS, Option
 from aloha_agents.cli.text_files import read_text
 from aloha_env import checks
 
+# As the value of rician_k, it stands for the estimate from the nodes file.
+FROM_LOG = "log"
 _SECTIONS = ("run", "network", "env", "task", "training")
 # Two ways to say one thing. A flag for either displaces both from a configuration file.
 _RIVALS = (("nodes", "snr_db"), ("seed", "seeds"), ("backoff", "cutoff_phase"), ("backoff", "backoff_ratio"))
@@ -35,6 +37,10 @@ def _number(text: str) -> int | float:
         except ValueError:
             continue
     raise argparse.ArgumentTypeError(f"expected a number such as 50, -2.5 or 1e6, got {text!r}")
+
+
+def _number_or_log(text: str) -> int | float | str:
+    return FROM_LOG if text.lower() == FROM_LOG else _number(text)
 
 
 def _boolean(text: str) -> bool:
@@ -64,6 +70,7 @@ def _parser() -> _Parser:
             for key, option in options.items():
                 kinds: dict[str, dict[str, Any]] = {
                     "number": {"type": _number, "nargs": option.count, "metavar": "N"},
+                    "number or word": {"type": _number_or_log, "metavar": "N"},
                     "text": {"nargs": option.count, "metavar": "NAME"},
                     "path": {"metavar": "PATH"},
                     "boolean": {"type": _boolean, "nargs": "?", "const": True, "metavar": "BOOL"},
@@ -99,12 +106,26 @@ def read_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     columns = {name: options.pop(name) for name in ("device_column", "snr_column") if name in options}
     for name in columns.keys() & flags.keys() if "nodes" not in options else ():
         raise ValueError(f"{_flag(name)} needs --nodes FILE")
+    estimate = None
     if "nodes" in options:
         path = Path(options.pop("nodes"))
-        options["snr_db"], where = read_nodes(path, **columns)
+        options["snr_db"], where, estimate = read_nodes(path, **columns)
         if options.get("num_nodes", len(options["snr_db"])) != len(options["snr_db"]):
             raise ValueError(f"num_nodes is {options['num_nodes']}, but {path} has {len(options['snr_db'])} nodes")
         print(f"aloha-env: read {len(options['snr_db']):,} nodes from {where}", file=sys.stderr)
+        if estimate is not None:
+            use = "" if "rician_k" in options else f" To use it, give --rician-k {FROM_LOG}."
+            print(
+                f"aloha-env: their uplinks vary as with a Rician factor of {estimate:.3g}.{use}",
+                file=sys.stderr,
+            )
+    if options.get("rician_k") == FROM_LOG:
+        if estimate is None:
+            raise ValueError(
+                f"rician_k={FROM_LOG!r} needs --nodes with a log in which devices repeat, "
+                f"at least {LEAST_REPEATS} times in all and with SNRs that vary"
+            )
+        options["rician_k"] = estimate
     return command, options
 
 
@@ -157,6 +178,7 @@ def _config_value(path: Path, key: str, option: Option, value: Any) -> Any:
         values = list(map(str, values))
     types, words = {
         "number": ((int, float), "a number"),
+        "number or word": ((int, float, str), "a number"),
         "text": ((str,), "text in quotes"),
         "path": ((str,), "a path in quotes"),
     }.get(option.kind, ((bool,), "true or false"))

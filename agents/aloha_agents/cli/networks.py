@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from aloha_agents.cli.options import NETWORK
-from aloha_env import Burst, Network, checks
+from aloha_baselines.reporting.tables import align
+from aloha_env import Burst, Network, checks, simulate
+from aloha_env.network import channel_of
 from aloha_env.theory.arguments import backoff_shape
 
 # The share by which a formula must be off to get a note.
 NOTABLE_GAP = 0.02
+# A node with less than this part of an equal share is starved.
+_STARVED = 0.1
+_NODES_SHOWN = 20
 
 
 def described_network(options: dict[str, Any]) -> Network:
@@ -37,13 +42,44 @@ def described_shape(options: dict[str, Any]) -> np.ndarray:
     )
 
 
+def compile_simulator(network: Network) -> None:
+    """For this kind of network, so that no progress bar counts the wait."""
+    simulate(
+        Network(1, 0, arrival_rate=None if network.saturated else 0, ack_loss=0.5 * (not network.paper_channel)),
+        1,
+        1,
+        1,
+    )
+
+
 def title(network: Network) -> str:
     levels = network.snr_db
     snr = f"{levels:g} dB" if isinstance(levels, float) else f"{min(levels):g} to {max(levels):g} dB"
     load = "saturated" if network.saturated else f"{network.arrival_rate:g} packets per slot per node"
     load += f" and {len(network.bursts)} burst(s)" * bool(network.bursts)
+    load += "".join(f", {name} = {value:.4g}" for name, value in channel_of(network).items() if value)
     return f"{network.num_nodes:,} node{'s' * (network.num_nodes > 1)} at {snr}, {network.receiver} receiver, {load}"
 
 
 def listed(values: Any) -> str:
     return " ".join(f"{value:.5g}" for value in values)
+
+
+def node_table(network: Network, shares: np.ndarray) -> str:
+    if network.equal_snrs:
+        return f"Each node's throughput is {shares.mean():.5g} packets a slot."
+    levels, shown = np.array(network.snr_db), np.arange(network.num_nodes)
+    if len(shown) > _NODES_SHOWN:
+        ranked = np.argsort(-levels, kind="stable")
+        shown = np.r_[ranked[: _NODES_SHOWN // 2], ranked[-_NODES_SHOWN // 2 :]]
+    lines = [
+        [str(node + 1), f"{levels[node]:.4g}", f"{shares[node]:.3g}", f"{shares[node] / shares.sum():.2%}"]
+        for node in shown
+    ]
+    more = "\n(the strongest and the weakest; --json has all)" * (len(shown) < len(levels))
+    return align([["node", "SNR (dB)", "throughput", "share"], *lines]) + more
+
+
+def starved_note(shares: np.ndarray, advice: str) -> list[str]:
+    starved = np.count_nonzero(shares < _STARVED * shares.mean())
+    return [f"{starved} node(s) are starved, with under {_STARVED:.0%} of an equal share.{advice}"] * bool(starved)

@@ -3,8 +3,11 @@
 import re
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import hyp1f1
 
 from aloha_agents.cli.snr_table import SnrTable, read_snr_table, squeezed
 from aloha_env import checks
@@ -20,25 +23,52 @@ _OF_A_LOG = re.compile(r"time.*|.*timestamp|date.*|ts|epoch|fcnt.*|(frame)?count
 _GATEWAY = re.compile(r"(gw|gateway|basestation|receiver)(id|eui|name)?")
 _COUNT = re.compile(r"count|quantity|qty|numnodes|numberofnodes")
 EACH_ROW = "none"
+# Rows beyond each device's first that an estimate of the Rician factor needs.
+LEAST_REPEATS = 30
+_MOST_K = 1000.0
 
 
-def read_nodes(path: Path, device_column: str | None = None, snr_column: str | None = None) -> tuple[list[float], str]:
-    """The SNRs in dB, and in words how they were found."""
+class Nodes(NamedTuple):
+    snr_db: list[float]
+    where: str  # in words, how they were found
+    rician_k: float | None = None
+
+
+def read_nodes(path: Path, device_column: str | None = None, snr_column: str | None = None) -> Nodes:
     table = read_snr_table(path, snr_column)
     heading = _find_device_column(path, table) if device_column is None else _named_column(path, table, device_column)
     if heading is None:
         for count in _headed(table, _COUNT)[:1]:
             warnings.warn(f"each row of {path} is one node, whatever its {count!r} says", stacklevel=1)
-        return table.levels, table.where
+        return Nodes(table.levels, table.where)
     if "" in table.other_columns[heading]:
         raise ValueError(f"{path}, row {table.rows[table.other_columns[heading].index('')]}: {heading!r} is empty")
     for gateway in _headed(table, _GATEWAY):
         if gateway != heading and (mixed := len(set(table.other_columns[gateway]))) > 1:
             warnings.warn(f"{path} mixes {mixed} values of {gateway!r}, but the model has one receiver", stacklevel=1)
-    devices = _groups(table, heading)
-    levels = to_db(np.bincount(devices, from_db(np.array(table.levels))) / np.bincount(devices))
+    devices, powers = np.array(_groups(table, heading)), from_db(np.array(table.levels))
+    levels = to_db(np.bincount(devices, powers) / np.bincount(devices))
     merged = f"the {len(devices):,} rows were merged by {heading!r}, each node at the mean of its linear SNRs"
-    return levels.tolist(), f"{table.where}; {merged}"
+    return Nodes(levels.tolist(), f"{table.where}; {merged}", estimate_rician_k(devices, powers))
+
+
+def estimate_rician_k(devices: np.ndarray, powers: np.ndarray) -> float | None:
+    """The factor at which powers over their own device's mean would vary as much as these do, in expectation.
+
+    It holds for devices with few rows too, if the fading is independent from row to row.
+    """
+    rows = np.bincount(devices)
+    squares = ((powers / (np.bincount(devices, powers) / rows)[devices] - 1) ** 2).sum()
+    if (rows - 1).sum() < LEAST_REPEATS or squares < 1e-9 * len(powers):
+        return None
+    m, counts = np.unique(rows.astype(float), return_counts=True)
+
+    def excess(k: float) -> float:
+        # Given a Poisson(m k) count T, the shares of m powers are Dirichlet. E[1 / (T + c)] is 1F1(1; c + 1; -m k) / c.
+        first, second = (hyp1f1(1, c + 1, -m * k) / c for c in (m, m + 1))
+        return counts @ (m**2 * ((1 - m) * first + (m + 1 - 2 / m) * second)) - squares
+
+    return 0.0 if excess(0) <= 0 else _MOST_K if excess(_MOST_K) >= 0 else brentq(excess, 0, _MOST_K)
 
 
 def _headed(table: SnrTable, pattern: re.Pattern[str]) -> list[str]:

@@ -4,7 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_agents.cli.networks import NOTABLE_GAP, described_network, described_shape, listed, title
+from aloha_agents.cli.networks import (
+    NOTABLE_GAP,
+    described_network,
+    described_shape,
+    listed,
+    node_table,
+    starved_note,
+    title,
+)
+from aloha_agents.cli.searched_optimum import searched_optimum
 from aloha_baselines import storage
 from aloha_baselines.reporting.tables import align
 from aloha_env import Network, simulate, theory
@@ -13,9 +22,6 @@ from aloha_env.theory import Optimum
 from aloha_env.theory.fairness import jain_index, memoryless_node_throughput
 
 _OFFERED_FLOOR = 0.9
-# A node with less than this part of an equal share is starved.
-_STARVED = 0.1
-_NODES_SHOWN = 20
 # With backoff, a network up to this size is simulated. Beyond, the paper's formula is good.
 _MOST_SIMULATED, _SLOTS = 200, 2 * 10**6
 # A setting this close to the best one is the same advice.
@@ -78,6 +84,9 @@ def _yardsticks(network: Network, shape: np.ndarray, notes: list[str]) -> tuple[
 
 def optimum(options: dict[str, Any]) -> None:
     network, shape, floor = described_network(options), described_shape(options), options.get("fairness_floor")
+    has_formulas = network.paper_channel and network.saturated and network.receiver != "collision"
+    if not has_formulas or (network.receiver == "sic" and floor is not None):
+        return searched_optimum(network, shape, options)
     notes: list[str] = []
     found, maximum = _yardsticks(network, shape, notes)
     best, fair = _outcome(network, found["memoryless_optimum"]), None
@@ -95,9 +104,9 @@ def optimum(options: dict[str, Any]) -> None:
     if fair is not None and floor is not None and best.fairness < floor:
         best = fair
     found["fair_optimum"] = fair and fair.setting
-    if starved := np.count_nonzero(best.node_throughput < _STARVED * best.node_throughput.mean()):
-        advice = " --fairness-floor trades rate for fairness." * (network.receiver == "capture")
-        notes.insert(0, f"{starved} node(s) are starved, with under {_STARVED:.0%} of an equal share.{advice}")
+    notes[:0] = starved_note(
+        best.node_throughput, " --fairness-floor trades rate for fairness." * (network.receiver == "capture")
+    )
     probs = np.broadcast_to(best.setting.transmit_probs, len(shape))
     if options.get("json"):
         setting = {"threshold": best.setting.threshold, "transmit_probs": probs}
@@ -113,23 +122,7 @@ def optimum(options: dict[str, Any]) -> None:
         f"That gives a sum rate of {best.sum_rate:.5g} ({best.method}) and a long-run fairness of {best.fairness:.3f}."
     )
     fair_name = f"best with fairness {_OFFERED_FLOOR if floor is None else floor:g}"
-    print(f"\n{_node_table(network, best)}\n\n{_yardstick_table(found, fair_name)}", *notes, sep="\n")
-
-
-def _node_table(network: Network, outcome: _Outcome) -> str:
-    shares = outcome.node_throughput
-    if network.equal_snrs:
-        return f"Each node's throughput is {shares.mean():.5g} packets a slot."
-    levels, shown = np.array(network.snr_db), np.arange(network.num_nodes)
-    if len(shown) > _NODES_SHOWN:
-        ranked = np.argsort(-levels, kind="stable")
-        shown = np.r_[ranked[: _NODES_SHOWN // 2], ranked[-_NODES_SHOWN // 2 :]]
-    lines = [
-        [str(node + 1), f"{levels[node]:.4g}", f"{shares[node]:.3g}", f"{shares[node] / shares.sum():.2%}"]
-        for node in shown
-    ]
-    more = "\n(the strongest and the weakest; --json has all)" * (len(shown) < len(levels))
-    return align([["node", "SNR (dB)", "throughput", "share"], *lines]) + more
+    print(f"\n{node_table(network, best.node_throughput)}\n\n{_yardstick_table(found, fair_name)}", *notes, sep="\n")
 
 
 def _yardstick_table(found: dict[str, Any], fair_name: str) -> str:

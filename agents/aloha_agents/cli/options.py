@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 
 class Option(NamedTuple):
-    """`kind` is "number", "text", "path", "boolean" (true or false; alone means true) or "switch"."""
+    """`kind` is "number", "number or word", "text", "path", "boolean" (alone means true) or "switch"."""
 
     kind: str
     help: str
@@ -22,6 +22,11 @@ NETWORK = {
     "arrivals": Option("text", "bernoulli or poisson"),
     "buffer_size": Option("number", "packets that a node can queue"),
     "packet_bits": Option("number", "the size of a queued packet, in bit/s/Hz times slots"),
+    "rician_k": Option(
+        "number or word", "the Rician factor, linear; or log, to estimate it from the uplinks of --nodes"
+    ),
+    "fading_correlation": Option("number", "of the fading's amplitude from slot to slot (default 0)"),
+    "ack_loss": Option("number", "the chance that an acknowledgement is lost (default 0)"),
 }
 _CUTOFF = {"cutoff_phase": Option("number", "the cutoff phase, K")}
 _WINDOW = {"fairness_window": Option("number", "slots in a window of the fairness index")}
@@ -45,7 +50,7 @@ TASK = {
     "discrete_ratio": Option("number", "every q_(i+1)/q_i under discrete actions"),
     "num_nodes_range": Option("number", "where n is drawn from", 2),
     "snr_db_range": Option("number", "where the SNR is drawn from", 2),
-    "scenario": Option("text", "module:callable that draws each episode's network"),
+    "scenario": Option("text", "placed, or a module:callable that draws each episode's network"),
     "reward": Option("text", "module:callable from info to a reward"),
     "num_threads": Option("number", "threads that share an environment step"),
     "nodes_drift": Option("number", "Drift: standard deviation of ln n a step"),
@@ -54,7 +59,7 @@ TASK = {
     "nodes_jump_factor": Option("number", "Drift: the largest jump of n"),
     "snr_jump_db": Option("number", "Drift: the largest jump of the SNR"),
     "drift_steps": Option("number", "Drift: steps before the walk repeats"),
-    "fairness_floor": Option("number", "Fair: the index under which the reward falls"),
+    "fairness_floor": Option("number", "Fair, Channel: the index under which the reward falls"),
     "snr_ratio_db": Option("number", "Groups: the strong group's SNR over the weak one's"),
     "snr_ratio_db_range": Option("number", "Groups: where that ratio is drawn from", 2),
     "load_range": Option("number", "Traffic: where the total arrival rate is drawn from", 2),
@@ -63,6 +68,15 @@ TASK = {
     "latest_burst_slot": Option("number", "Traffic: the last slot in which a burst may start"),
     "delay_cost": Option("number", "Traffic: the charge for each queued packet and slot"),
     "drop_cost": Option("number", "Traffic: the charge for each dropped packet"),
+    "rician_k_range": Option("number", "Channel: where the Rician factor is drawn from", 2),
+    "fading_correlation_range": Option("number", "Channel: where the correlation is drawn from", 2),
+    "ack_loss_range": Option("number", "Channel: where the loss of acknowledgements is drawn from", 2),
+    "snr_spread_db": Option("number", "Channel: the standard deviation of the nodes' SNRs in dB"),
+    "snr_spread_db_range": Option("number", "Channel: where that is drawn from", 2),
+    "path_loss_exponent": Option("number", "placed: the power falls with the distance to this power"),
+    "shadowing_db": Option("number", "placed: the standard deviation of the shadowing"),
+    "power_control": Option("number", "placed: the share of path loss and shadowing, in dB, that nodes make up for"),
+    "least_distance": Option("number", "placed: of a node from the receiver, as a share of the radius"),
     "threshold": Option("number", "Nodes: the common SINR threshold"),
     "broadcast": Option("boolean", "Nodes: all hear whether a slot was idle, a success or a failure"),
     "see_fading": Option("boolean", "Nodes: each sees its own fading before it decides"),
@@ -190,12 +204,12 @@ COMMANDS = {
         },
     ),
     "optimum": Command(
-        "say what to set for a network, with the three yardsticks",
+        "say what to set for a network, by formula or by a search on the simulator",
         {
             "network": NETWORK,
             "backoff shape": BACKOFF,
             "fairness": {"fairness_floor": Option("number", "the least Jain index of the nodes' throughputs")},
-            "output": _JSON,
+            "output": _JSON | _SEED | _QUIET,
         },
     ),
     "simulate": Command(
@@ -203,7 +217,7 @@ COMMANDS = {
         {
             "network": NETWORK
             | {"burst": Option("number", "START DURATION of a 3GPP burst, in slots; more pairs may follow", "+")},
-            "setting (default: the optimum)": {
+            "setting (default: the optimum on the paper's channel)": {
                 **_THRESHOLD,
                 "transmit_probs": Option("number", "q_0 .. q_K, or q_0 alone with a backoff shape", "+"),
                 **BACKOFF,
@@ -216,10 +230,10 @@ COMMANDS = {
         },
     ),
     "figures": Command(
-        "redraw the paper's Figures 3-9, and two more",
+        "redraw the paper's Figures 3-9, and three more",
         {
             "figures": {
-                "only": Option("text", "some of 3 4 5 6 7 8 9 approximation sic", "+"),
+                "only": Option("text", "some of 3 4 5 6 7 8 9 approximation sic channel", "+"),
                 "out": Option("path", "the folder (default figures)"),
                 "slots": Option("number", "slots for each marker (default 1e6; the paper has 1e8)"),
                 **(_SEED | _JOBS | _QUIET),

@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 import aloha_env
-from aloha_agents.cli.networks import NOTABLE_GAP, described_network, described_shape, listed, title
+from aloha_agents.cli.networks import NOTABLE_GAP, compile_simulator, described_network, described_shape, listed, title
 from aloha_baselines import storage
 from aloha_baselines.reporting.tables import align
 from aloha_env import Network, checks, theory
@@ -17,7 +17,8 @@ _MOST_DEFAULT_WARMUP = 10**7
 
 
 def _setting(options: dict[str, Any], network: Network) -> tuple[float, np.ndarray]:
-    shape = described_shape(options)
+    """By default the paper's optimum, whatever the channel."""
+    shape, network = described_shape(options), network.on_paper_channel()
     if "transmit_probs" in options:
         if "threshold" not in options:
             raise ValueError("transmit_probs needs a threshold; leave both out for the optimum")
@@ -48,7 +49,7 @@ def simulate(options: dict[str, Any]) -> None:
     settling = 0 if len(probs) == 1 or network.bursts else int(min(20 / probs[-1], _MOST_DEFAULT_WARMUP, 10 * slots))
     warmup = checks.whole_number("warmup_slots", options.get("warmup_slots", settling), 0, checks.MAX_SLOTS)
     seed, window = options.get("seed", 0), options.get("fairness_window", 1000)
-    aloha_env.simulate(Network(1, 0, arrival_rate=None if network.saturated else 0), 1, 1, 1)  # Compile before the bar.
+    compile_simulator(network)
     with tqdm(total=slots + warmup, unit="slot", unit_scale=True, delay=2, disable=options.get("quiet", False)) as bar:
         run = aloha_env.simulate(
             network, threshold, probs, slots, seed, warmup_slots=warmup, fairness_window=window, progress=bar.update

@@ -75,7 +75,7 @@ class AgentRows(FrozenVecEnv):
         count, self._recipe, self._steps = recipe.num_envs, recipe, 0
         self._envs = AlohaVectorEnv(count, task, autoreset_mode=AutoresetMode.DISABLED)
         self._view, self._shape = task.view, (count, *task.agent_shape)
-        self._shaping = SHAPINGS[recipe.shaping](self._view, self._shape, recipe)
+        self._shaping = SHAPINGS[recipe.shaping](task, self._shape, recipe)
         super().__init__(int(np.prod(self._shape)), self._view.observation_space, self._view.action_space)
 
     def reset(self) -> np.ndarray:
@@ -122,7 +122,7 @@ class AgentRows(FrozenVecEnv):
         for_rows = np.s_[(...,) + (None,) * (len(self._shape) - 1)]
         rows_ended = (ended[for_rows] | (acted != self._present)).ravel()
         # The learner goes on valuing a future only where it was cut short.
-        cut_short = (acted & ~terminated[for_rows]).ravel()
+        cut_short = (acted & self._present & ~terminated[for_rows]).ravel()
         infos: list[dict[str, Any]] = [{}] * self.num_envs  # Rows with nothing to say share one.
         last = after.reshape(self.num_envs, -1)
         for row in np.flatnonzero(rows_ended):

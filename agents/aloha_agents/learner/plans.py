@@ -19,6 +19,7 @@ from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
 from aloha_env import checks
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, find_task, make_task
+from aloha_env.tasks.channels import NAMED_SCENARIOS
 from aloha_env.tasks.scenarios import PINS
 from aloha_env.tasks.task import plain_options
 
@@ -125,7 +126,7 @@ def with_stored_options(task: Task, stored: Mapping[str, Any], given: Mapping[st
     """`task` with a run's options, overridden by `given`. A stored scenario or reward is never imported."""
     options, given = dict(stored), plain_options(given)
     for name, value in task.options().items():
-        if callable(value) and name in options and name not in given:
+        if callable(value) and name in options and name not in given and str(options[name]) not in NAMED_SCENARIOS:
             raise ValueError(
                 f"this run used a custom {name}, {checks.show(options[name])}. "
                 f"Loading a run imports nothing, so give the {name} again"

@@ -27,8 +27,8 @@ class Transition(NamedTuple):
 class Shaping(ABC):
     for_many_nodes = False
 
-    def __init__(self, view: Any, shape: tuple[int, ...], recipe: Recipe) -> None:
-        self._view = view
+    def __init__(self, task: Any, shape: tuple[int, ...], recipe: Recipe) -> None:
+        self._task, self._view = task, task.view
 
     @abstractmethod
     def __call__(self, step: Transition) -> np.ndarray: ...
@@ -49,8 +49,26 @@ class Relative(Shaping):
     unscaled, and its rare large losses are compressed by asinh.
     """
 
+    def __init__(self, task: Any, shape: tuple[int, ...], recipe: Recipe) -> None:
+        super().__init__(task, shape, recipe)
+        self._lent, self._slots = np.zeros((2, shape[0]))
+
+    def _advance(self, step: Transition) -> np.ndarray:
+        """What pays an unfinished fairness window on the last one's index, until it ends.
+
+        Its own index so far is always low at first, which would make rewards swing with the place in the window.
+        """
+        going_on = ~self._view.is_first(step.before)
+        self._slots = self._slots * going_on + self._task.step_slots
+        (rate, so_far), paid = step.info["open_window"][:, 1].T, self._task.reward.paid
+        expected = np.where(self._slots < self._task.fairness_window, 1, step.info["fairness"])
+        repaid, self._lent = self._lent * going_on, paid(rate, expected) - paid(rate, so_far)
+        return self._lent - repaid
+
     def __call__(self, step: Transition) -> np.ndarray:
-        rewards = step.rewards.astype(np.float32)
+        rewards = (step.rewards + self._advance(step) if "open_window" in step.info else step.rewards).astype(
+            np.float32
+        )
         reference = step.info["optimal_sum_rate"].reshape(-1, *[1] * (rewards.ndim - 1))
         # Arrivals do not depend on the action, so taking them out only removes noise.
         return np.arcsinh(rewards - reference) if "backlog" in step.info else rewards / reference - 1
@@ -81,10 +99,10 @@ class Turns(Shaping):
     """
 
     for_many_nodes = True
-    _MOST_WORTH = 3.0
+    _MOST_WORTH, _STARVING_ROUNDS = 3.0, 8
 
-    def __init__(self, view: Any, shape: tuple[int, ...], recipe: Recipe) -> None:
-        super().__init__(view, shape, recipe)
+    def __init__(self, task: Any, shape: tuple[int, ...], recipe: Recipe) -> None:
+        super().__init__(task, shape, recipe)
         self._frame, self._collision_cost = max(shape[1], *recipe.periods, 2), recipe.collision_cost
         checks.fits_in_memory(self._frame * math.prod(shape), f"the turns of {shape[1]:,} nodes in a frame")
         # The other slots of the frame that ends with the coming one, as a ring, and their sum.
@@ -92,13 +110,17 @@ class Turns(Shaping):
 
     def __call__(self, step: Transition) -> np.ndarray:
         sent, acknowledged = (self._column(step.after, name) > 0 for name in ("sent", "acknowledged"))
-        turns = sent & (acknowledged | (sent.sum(axis=1, keepdims=True) == 1))
+        # Beside legacy nodes, the agents' own transmissions do not tell who was alone.
+        alone = (sent.sum(axis=1, keepdims=True) == 1) & ("legacy_throughput" not in step.info)
+        turns = sent & (acknowledged | alone)
         new = step.acted & (self._column(step.before, "age") == 0)
         self._turns[:, new] = self._counts[new] = 0
         # A low threshold leaves room for several turns in a slot.
         room = np.maximum(self._counts.sum(axis=1, keepdims=True), self._frame)
-        equal = room / np.maximum(step.acted.sum(axis=1, keepdims=True), 1)
-        worth = np.minimum(equal / (self._counts + 0.5), self._MOST_WORTH + 1) - 1
+        count = np.maximum(step.acted.sum(axis=1, keepdims=True), 1)
+        worth = np.minimum(room / count / (self._counts + 0.5), self._MOST_WORTH + 1) - 1
+        # Else a node that has lost every slot to others would not find it worth looking for a free one.
+        worth[10.0 ** self._column(step.before, "age") > self._STARVING_ROUNDS * count] = self._MOST_WORTH
         self._counts += 1.0 * turns - self._turns[self._oldest]
         self._turns[self._oldest], self._oldest = turns, (self._oldest + 1) % len(self._turns)
         return np.where(turns, worth, -self._collision_cost * sent)

@@ -13,7 +13,7 @@ from gymnasium.spaces import Box, Space
 from aloha_agents.learner.recipes import Recipe
 from aloha_baselines.controller import NodeView, PublicView, State
 from aloha_env import checks
-from aloha_env.network import bits_per_packet
+from aloha_env.network import whole_packet_threshold
 from aloha_env.tasks.views import LoneNodeView, View
 
 _FEATURE_LIMIT = 100.0
@@ -206,18 +206,10 @@ class SettingFeatures(Features):
         logs = np.clip(self._wanted_logs(outputs, observations, state), self._low, self._high)
         # From q_K back to q_0, each q is the next one over its ratio, up to 1.
         log_probs = np.cumsum(np.column_stack([logs[:, 1], -logs[:, :1:-1]]), axis=1)[:, ::-1]
-        return self.view.actions.nearest(self._rounded(np.exp(logs[:, 0])), np.exp(np.minimum(log_probs, 0)))
-
-    def _rounded(self, threshold: np.ndarray) -> np.ndarray:
-        """The nearest threshold that carries whole packets, or an equal piece of one.
-
-        Just under such a threshold every packet needs one more transmission: a cliff for any exploration.
-        """
-        if not self._whole_bits:
-            return threshold
-        packets = bits_per_packet(threshold) / self._whole_bits
-        packets = np.where(packets >= 1, np.rint(packets), 1 / np.maximum(np.rint(1 / packets), 1))
-        return 1.0001 * np.expm1(packets * self._whole_bits * np.log(2))
+        threshold = (
+            whole_packet_threshold(np.exp(logs[:, 0]), self._whole_bits) if self._whole_bits else np.exp(logs[:, 0])
+        )
+        return self.view.actions.nearest(threshold, np.exp(np.minimum(log_probs, 0)))
 
 
 class NodeFeatures(Features):

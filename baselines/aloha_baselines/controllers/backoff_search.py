@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_baselines.controllers.oracles import memoryless_setting
+from aloha_baselines.controllers.setting_search import climb
 from aloha_env import Network, simulate, theory
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.theory.fixed_point import mean_wait
@@ -22,7 +23,7 @@ from aloha_env.theory.theorems import theorem_3, unclipped_first_prob
 # Close around rho_0, where the optimum leaves q = 1.
 LATTICE_SNRS_DB = np.array([-20, -10, -4, -2, 0, 1, 2, 3, 4, 6, 9, 14, 22, 30, 40])
 _TRANSMISSIONS = 300_000
-_PATTERN = np.array([(level, load) for level in (-1, 0, 1) for load in (-1, 0, 1)], float)
+_REACHES = np.array([[0.6, 0.3], [0.4, 0.25], [0.25, 0.2]])
 
 
 class Correction(NamedTuple):
@@ -55,15 +56,10 @@ def _rate(network: Network, actions: ActionMap, correction: Correction, effort: 
 
 
 def _climb(network: Network, actions: ActionMap, falls: int) -> Correction:
-    """Move to the top of a quadratic through a pattern of runs, which averages out their noise."""
-    centre, fine = np.zeros(2), np.array([(x, y) for x in np.linspace(-1, 1, 21) for y in np.linspace(-1, 1, 21)])
+    def rate(point: np.ndarray, turn: int) -> float:
+        return _rate(network, actions, Correction(falls, *point), 1, turn)[0]
 
-    def terms(points: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(points)), points, points**2, points.prod(axis=1)])
-
-    for seed, reach in enumerate(([0.6, 0.3], [0.4, 0.25], [0.25, 0.2])):
-        rates = [_rate(network, actions, Correction(falls, *point), 1, seed)[0] for point in centre + reach * _PATTERN]
-        centre = centre + reach * fine[(terms(fine) @ np.linalg.lstsq(terms(_PATTERN), rates)[0]).argmax()]
+    centre = climb(rate, np.zeros(2), list(_REACHES))
     return Correction(falls, *centre.round(3).tolist())
 
 

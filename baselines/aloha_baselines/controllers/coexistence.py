@@ -51,10 +51,12 @@ def _joint_state(truth: Neighbours) -> int:
 
 @dataclass(frozen=True)
 class MixFilterSettings:
-    """Attributes:
-    doubt: the share of each belief that returns to the prior in a slot, so that no mistake is final.
-    caution: the weight of what sending loses in a TDMA slot.
-    listening_slots: it only listens for this long, and then for one slot in (its age in slots) / `curiosity`.
+    """How the filter hedges.
+
+    Attributes:
+        doubt: the share of each belief that returns to the prior in a slot, so that no mistake is final.
+        caution: the weight of what sending loses in a TDMA slot.
+        listening_slots: it only listens for this long, and then with the chance `curiosity` / (the slots so far).
     """
 
     doubt: float = probability(1e-5)

@@ -115,11 +115,19 @@ class _CrowdOracle(NodeController):
 
 
 class OldestFirst(_CrowdOracle):
-    """The scheduling oracle: of a network's nodes with a packet, the one with the highest age sends."""
+    """The scheduling oracle: of a network's nodes with a packet, a newcomer sends, or else the longest unserved."""
+
+    def initial_state(self, rows: int) -> State:
+        """Slots since the node's last success."""
+        return (np.full(rows, 1e15),)
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
-        claims = (1 + self.by_network(observations, "age")) * (self.by_network(observations, "queue") > 0)
-        return (np.arange(claims.shape[1]) == claims.argmax(axis=1)[:, None]).ravel().astype(np.int64), state
+        unserved, packets = (
+            1 + state[0] * (1 - self.column(observations, "acknowledged")),
+            self.by_network(observations, "queue"),
+        )
+        claims = unserved.reshape(packets.shape) * (packets > 0)
+        return (np.arange(claims.shape[1]) == claims.argmax(axis=1)[:, None]).ravel().astype(np.int64), (unserved,)
 
 
 class KnownCrowd(_CrowdOracle):

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from aloha_baselines.controller import SettingController, State, public_view
+from aloha_baselines.controllers.setting_search import Search, Trial
 from aloha_baselines.controllers.static import Fixed, FixedSettings
 from aloha_baselines.settings import probability
 from aloha_env import Network, theory
 from aloha_env.tasks.actions import ActionMap
 from aloha_env.tasks.references import reference
+
+_TRIAL_TRANSMISSIONS = 8000
 
 
 class Oracle(SettingController):
@@ -42,11 +45,20 @@ def theorem_setting(network: Network, actions: ActionMap) -> tuple[Any, Any]:
     return reference(network, actions)[:2]
 
 
+def _theorem_at_mean_snr(network: Network, actions: ActionMap) -> tuple[Any, Any]:
+    return theorem_setting(Network(network.num_nodes, network.mean_snr_db), actions)
+
+
+def theorem_oracle(env: Any) -> Oracle:
+    """Plays the setting of the task's reference."""
+    return Oracle(env, _theorem_at_mean_snr if getattr(env.task.scenario, "in_units_of_c", False) else theorem_setting)
+
+
 def memoryless_setting(network: Network, actions: ActionMap) -> tuple[Any, Any]:
     """The exact memoryless optimum. For SIC and collisions, that is the task's reference."""
     if network.receiver != "capture":
         return reference(network, actions)[:2]
-    best = theory.memoryless_optimum(network)
+    best = theory.memoryless_optimum(network.on_paper_channel())
     return best.threshold, best.transmit_probs
 
 
@@ -76,3 +88,17 @@ def searched_oracle(env: Any, settings: SearchedSettings) -> Oracle:
 
 def fixed_oracle(env: Any, settings: FixedSettings) -> Fixed:
     return Fixed(public_view(env), settings)
+
+
+def simulated_oracle(env: Any) -> Oracle:
+    """Searches for each network, on the simulator, the fixed setting that earns the most of the task's reward."""
+    task = env.task
+
+    def merit(trial: Trial) -> float:
+        return task.reward({"sum_rate": trial.sum_rate, "fairness": trial.fairness})
+
+    def choose(network: Network, actions: ActionMap) -> tuple[Any, Any]:
+        shape = np.maximum(actions.min_backoff_ratio ** np.arange(actions.cutoff_phase + 1), 1e-9)
+        return Search(network, shape, merit, _TRIAL_TRANSMISSIONS, task.fairness_window, actions.threshold_range).best()
+
+    return Oracle(env, choose)

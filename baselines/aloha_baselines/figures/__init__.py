@@ -1,4 +1,4 @@
-"""Figures 3 to 9 of the paper, and two more. Curves come from `theory` and markers from `simulate`."""
+"""Figures 3 to 9 of the paper, and three more. Curves come from `theory` and markers from `simulate`."""
 
 from aloha_baselines.figures.drawing import FIGURES, draw_figures
 

@@ -1,7 +1,8 @@
-"""Two figures that the paper lacks: where its approximation fails, and what SIC gains."""
+"""Figures that the paper lacks: where its approximation fails, what SIC gains, and what real channels cost."""
 
 import numpy as np
 
+from aloha_baselines.controllers.setting_search import Search
 from aloha_baselines.figures.paper import at_theorem_3
 from aloha_baselines.figures.parts import SNR_LABEL, Marker, Panel, Series
 from aloha_env import Network, theory
@@ -56,3 +57,34 @@ def capture_and_sic() -> list[Panel]:
             {"ncols": 2, "loc": "upper left", "columnspacing": 0.8},
         )
     ]
+
+
+def _at_best_setting(x: float, network: Network) -> Marker:
+    """Theorem 3's setting, over the best one that a search finds within the main task's actions."""
+    search = Search(network, 0.5 ** np.arange(4), lambda trial: trial.sum_rate, 20_000)
+    threshold, probs = search.best()
+    paper = theory.optimum(network.on_paper_channel())
+    best = Marker(x, network, threshold, tuple(probs.tolist()), "sum_rate")
+    return Marker(x, network, paper.threshold, tuple(paper.transmit_probs.tolist()), "sum_rate", lost_from=best)
+
+
+def real_channels() -> list[Panel]:
+    factors, panels = (0, 1, 2, 5, 10, 20, 50), []
+    for letter, level in (("a", 0), ("b", 20)):
+        series = [
+            Series(
+                f"$a$ = {correlation:g}",
+                markers=[
+                    _at_best_setting(k, Network(50, level, rician_k=k, fading_correlation=correlation)) for k in factors
+                ],
+            )
+            for correlation in (0, 0.9, 0.99, 0.999)
+        ]
+        axes = {
+            "xscale": "symlog",
+            "xlabel": "Rician factor $k$",
+            "ylabel": "share of the best rate that is lost",
+            "xlim": (-0.1, 60),
+        }
+        panels.append(Panel(rf"({letter}) Theorem 3's setting, $n$ = 50, $\rho$ = {level} dB", series, axes))
+    return panels

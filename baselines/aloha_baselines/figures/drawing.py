@@ -30,6 +30,7 @@ FIGURES: dict[str, Callable[[], list[Panel]]] = {
     "9": paper.figure_9,
     "approximation": beyond.approximation_error,
     "sic": beyond.capture_and_sic,
+    "channel": beyond.real_channels,
 }
 Setting = tuple[Network, float, tuple[float, ...]]
 Runs = Mapping[Setting, SimulationResult]
@@ -47,14 +48,17 @@ def _simulate(setting: Setting, slots: int, seed: int) -> SimulationResult:
     return simulate(network, threshold, probs, slots, own_seed, warmup_slots=warmup)
 
 
+def _value_and_error(marker: Marker, runs: Runs) -> tuple[float, float]:
+    value, error = (getattr(runs[_setting(marker)], marker.measure + end) / marker.unit for end in ("", "_se"))
+    if marker.lost_from is None:
+        return value, error
+    best, best_error = _value_and_error(marker.lost_from, runs)
+    return (1 - value / best, np.hypot(error, best_error * value / best) / best) if best else (0.0, np.inf)
+
+
 def _measured(markers: Sequence[Marker], runs: Runs) -> np.ndarray:
     """Rows of (x, y, standard error)."""
-    return np.array(
-        [
-            (marker.x, *(getattr(runs[_setting(marker)], marker.measure + end) / marker.unit for end in ("", "_se")))
-            for marker in markers
-        ]
-    ).reshape(-1, 3)
+    return np.array([(marker.x, *_value_and_error(marker, runs)) for marker in markers]).reshape(-1, 3)
 
 
 @styled()
@@ -112,7 +116,13 @@ def draw_figures(
     folder.mkdir(parents=True, exist_ok=True)
     waiting = {name: FIGURES[name]() for name in names}
     needs = {
-        name: [_setting(marker) for panel in panels for series in panel.series for marker in series.markers]
+        name: [
+            _setting(one)
+            for panel in panels
+            for series in panel.series
+            for marker in series.markers
+            for one in filter(None, (marker, marker.lost_from))
+        ]
         for name, panels in waiting.items()
     }
     settings = list(dict.fromkeys(setting for needed in needs.values() for setting in needed))

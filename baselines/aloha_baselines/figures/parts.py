@@ -15,7 +15,7 @@ MAX_RATE_LABEL = r"maximum sum rate $C$ (bit/s/Hz)"
 
 @dataclass(frozen=True)
 class Marker:
-    """A simulation, plotted at (x, its `measure` / unit)."""
+    """A simulation, plotted at (x, its `measure` / unit), or at the share of `lost_from`'s that it lacks."""
 
     x: float
     network: Network
@@ -23,6 +23,7 @@ class Marker:
     transmit_probs: tuple[float, ...]
     measure: str
     unit: float = 1.0
+    lost_from: "Marker | None" = None
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ def test_a_nodes_file_reaches_simulate(command):
         (["optimum", "--num-node", "5"], "did you mean '--num-nodes'?"),
         (["optimum", "--num-nodes", "2.5", "--snr-db", "0"], "whole number from 1 to 10,000,000, got 2.5"),
         (["optimum", "--num-nodes", "five"], "got 'five'"),
-        (["optimum", *NETWORK, "--receiver", "collision"], "without bound"),
+        (["optimum", *NETWORK, "--rician-k", "high"], "got 'high'"),
         (["optimum", *NETWORK, "--backoff", "1", "2"], "backoff must hold numbers"),
         (["simulate", *NETWORK, "--slots", "nan"], "got nan"),
         (["simulate", *NETWORK, "--transmit-probs", "0.1"], "needs a threshold"),
@@ -164,7 +164,7 @@ def test_figures_have_markers_on_their_curves(command, tmp_path):
         assert (tmp_path / f"figure_{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"figure_{name}.pdf").read_bytes().startswith(b"%PDF")
     checked = 0
-    for name in FIGURES.keys() - {"approximation"}:
+    for name in FIGURES.keys() - {"approximation", "channel"}:
         with (tmp_path / f"figure_{name}.csv").open() as file:
             rows = list(csv.DictReader(file))
         for marker in (row for row in rows if row["source"] == "simulation"):
@@ -178,3 +178,9 @@ def test_figures_have_markers_on_their_curves(command, tmp_path):
             )
             checked += 1
     assert checked > 350
+    with (tmp_path / "figure_channel.csv").open() as file:
+        losses = {(row["panel"], row["series"], float(row["x"])): row for row in csv.DictReader(file)}
+    # A literal simulator and a coarse search gave 1.23 C against 1.40 C, and 1.01 C for both.
+    for k, loss in ((10, 0.12), (0, 0)):
+        row = losses["a", "a = 0", k]
+        assert float(row["y"]) == pytest.approx(loss, abs=0.02 + SIGMAS * float(row["standard_error"]))

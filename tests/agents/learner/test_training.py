@@ -322,3 +322,23 @@ def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_
         aloha_agents.load(tmp_path / "ours.zip", gymnasium.make(MAIN, threshold_range=(1e-3, 1e3)), trust_pickle=True)
     before = next(model.policy.parameters()).clone()
     assert not torch.equal(next(model.learn(1000).policy.parameters()), before)
+
+
+def test_an_unfinished_fairness_window_is_paid_evenly_in_training_and_the_total_stays():
+    options = {
+        "num_nodes": 200,
+        "snr_db": 20,
+        "snr_spread_db": 0,
+        "num_envs": 50,
+        "episode_packets": 0,
+        "stagger": False,
+    }
+    rewards = {}
+    for shaping in ("relative", "none"):
+        plan = plans.make_plan("SlottedAlohaChannel-v0", None, 0, options | {"shaping": shaping})
+        rows, action = training_env(plan.task, plan.recipe).venv, plan.task.view.encode_action(25, 0.005)
+        rows.seed(0), rows.reset()
+        rewards[shaping] = np.array([rows.step(np.tile(action, (50, 1)))[1] for _ in range(100)])
+    even, own = (1 + rewards["relative"]) * 1.400673, rewards["none"]
+    assert even.sum(axis=0) == pytest.approx(own.sum(axis=0), rel=1e-4)
+    assert even.mean(axis=1).std() < own.mean(axis=1).std() / 5

@@ -38,6 +38,7 @@ def test_the_oracles_have_their_closed_forms():
     schedule = played(CHURN, "oracle-schedule", 8)
     assert (schedule["score"] == 1).all()
     assert schedule["fairness"].min() > 0.99
+    assert played(CHURN, "oracle-schedule", 4, arrival_rate=0.3)["newcomer_wait"].mean() < 2
     assert_mean_is(played(CHURN, "oracle-persistent", 64, **steady(5, 500))["score"], 0.8**4)
 
 

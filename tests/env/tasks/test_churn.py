@@ -184,3 +184,10 @@ def test_bad_actions():
     ):
         with pytest.raises(ValueError, match=message):
             arrays.step(actions)
+
+
+def test_options_that_do_nothing_get_a_warning():
+    with pytest.warns(UserWarning, match="join after max_episode_steps=3,000"):
+        make_task(CHURN, {"schedule": ["0:", "5000:"]})
+    with pytest.warns(UserWarning, match="SNR does nothing"):
+        make_task(CHURN, {"legacy": ["aloha:0.2@3"]})

@@ -92,7 +92,8 @@ def test_the_mix_is_drawn_and_hidden():
     ("options", "message"),
     [
         ({"objective": "fair"}, "unknown objective 'fair'.* sum, proportional"),
-        ({"legacy": ["backoff:64,6", "backoff:64,6"]}, "cases, and the limit is 200,000"),
+        ({"legacy": ["backoff:64,6", "backoff:64,6"]}, "times the most work"),
+        ({"legacy": ["backoff:32,10"]}, "times the most work"),
         ({"legacy": ["tdma:10", "tdma:1110"], "objective": "proportional"}, "can never get a packet through"),
     ],
 )

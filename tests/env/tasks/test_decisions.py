@@ -58,7 +58,7 @@ def test_legacy_nodes_count_in_the_reference_and_the_fairness():
     assert ours["fairness"] == pytest.approx(2 / 3, abs=0.002)
     env = aloha_env.parallel_env(num_nodes=4, snr_db=10, legacy=["aloha:1@-20"])
     env.reset(options={"num_nodes": 2})
-    assert env.state().reshape(5, 7)[:, 5:].tolist() == [[1, 1], [1, 1], [-2, 1], [0, 0], [0, 0]]
+    assert env.state().reshape(5, 7)[:, 5:].tolist() == [[1, 1], [1, 1], [0, 0], [0, 0], [-2, 1]]
     assert env.step({"node_0": 0, "node_1": 0})[0]["node_1"].tolist() == pytest.approx(
         [0, 0, math.log10(2), math.log10(2)]
     )

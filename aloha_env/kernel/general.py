@@ -1,0 +1,121 @@
+"""The slot dynamics of every network beyond the paper's channel. Its cost follows transmissions too.
+
+In a slot, the calendar names the senders, their powers are drawn, and the receiver answers those who interfere.
+"""
+
+from numba import uint64
+
+from aloha_env.kernel import state
+from aloha_env.kernel.bookkeeping import (
+    close_occupancy,
+    close_segment,
+    credit_successes,
+    enter_phase,
+    leave_phase,
+    refresh_age,
+    slots_left_in_window,
+)
+from aloha_env.kernel.calendar import admit, book, plan
+from aloha_env.kernel.draws import BLOCK, next_gaussian, next_pair
+from aloha_env.kernel.jit import helper, inlined, rarely
+from aloha_env.kernel.links import answer, next_gain
+from aloha_env.kernel.queues import arrival_spacing, deliver, discard
+from aloha_env.kernel.receivers import decoding_bar, is_decoded
+from aloha_env.kernel.state import NOBODY, Links, NetworkState, Queues, Scratch, longest_horizon
+
+
+@inlined
+def _gather(
+    network: NetworkState, links: Links, scratch: Scratch, first: int, now: int, cursor: int
+) -> tuple[int, float, int]:
+    """List a slot's senders and their powers. Returns their number, their total power and the moved cursor."""
+    index, count, total = first, 0, 0.0
+    while index != NOBODY:
+        node = network.nodes[index]
+        real, imaginary, cursor = next_gaussian(network.stream, scratch.draws[BLOCK:], cursor)
+        power = node.snr * next_gain(links.channel[0], links.nodes[index], now, real, imaginary)
+        scratch.successes[uint64(count)].node, scratch.columns[0, uint64(count)] = index, power
+        index, count, total = node.next, count + 1, total + power
+    return count, total, cursor
+
+
+@inlined
+def _receive(
+    network: NetworkState,
+    queues: Queues | None,
+    links: Links,
+    scratch: Scratch,
+    senders: int,
+    total: float,
+    slot: int,
+    now: int,
+    horizon: int,
+    row: int,
+    cursor: int,
+) -> int:
+    """Answer the listed senders, who interfere with each other, and book their next transmissions."""
+    header, phases, tally, powers = network.header, network.phases, network.tally, scratch.columns[0]
+    floor, slope = decoding_bar(header.receiver, header.threshold, senders == 1, powers, senders)
+    decodes = successes = 0
+    decoded_power = 0.0
+    for number in range(senders):
+        index = scratch.successes[number].node
+        node, decoded = network.nodes[index], is_decoded(powers[number], total, floor, slope)
+        wait, draw, cursor = next_pair(network.stream, scratch.draws, cursor)
+        new, acknowledged = answer(links.channel[0], links.nodes[index], decoded, draw)
+        decodes, successes, decoded_power = decodes + decoded, successes + new, decoded_power + decoded * powers[number]
+        if rarely(row < len(network.trace)) and index < network.trace.shape[1]:
+            network.trace[row, index] = state.DECODED if decoded else state.LOST
+        if new:
+            credit_successes(network, index, 1)
+            if queues is None:
+                refresh_age(network, index, now, now)
+            else:
+                deliver(network, queues, index, now)
+        leave_phase(phases[node.phase], slot + 1)
+        node.phase = min(node.phase + 1, len(phases) - 1) * (1 - acknowledged)
+        if queues is not None:
+            discard(header, queues, index, queues.nodes[index].held * acknowledged)
+            if queues.nodes[index].length == 0:
+                continue
+        enter_phase(phases[node.phase], slot + 1)
+        book(scratch.calendar, horizon, node, index, slot + 1, wait * phases[node.phase].wait, 0.0)
+    tally[state.DECODING_SLOTS] += decodes > 0
+    tally[state.ATTEMPTS] += senders
+    tally[state.SUCCESSES] += successes
+    tally[state.REPEATS] += decodes - successes
+    tally[state.POWER] += total
+    tally[state.DECODED_POWER] += decoded_power
+    return cursor
+
+
+@helper
+def run_general(
+    network: NetworkState, queues: Queues | None, links: Links, scratch: Scratch, slots: int, traced: int
+) -> int:
+    """As `run_sparse`: play at most `slots` slots from one calendar, and return how many."""
+    header, tally = network.header, network.tally
+    horizon, origin = min(slots, longest_horizon(header.num_nodes)), header.slot
+    cursor, gaussian_cursor, place = plan(network, queues, scratch, horizon), BLOCK, 0.0
+    if queues is not None:
+        draw, _, cursor = next_pair(network.stream, scratch.draws, cursor)
+        place = draw * arrival_spacing(header)
+    enough = tally[state.ATTEMPTS] + tally[state.ARRIVALS] + max(16384, 2 * longest_horizon(header.num_nodes))
+    slot = 0
+    while slot < horizon and tally[state.ATTEMPTS] + tally[state.ARRIVALS] < enough:
+        start, stop = slot, min(horizon, slot + slots_left_in_window(header))
+        while slot < stop and tally[state.ATTEMPTS] + tally[state.ARRIVALS] < enough:
+            now, row = origin + slot, traced + slot
+            if queues is not None:
+                place, cursor = admit(network, queues, scratch, horizon, slot, now, place, cursor)
+                tally[state.BACKLOG_SUM] += header.backlog
+            first = scratch.calendar[uint64(slot)].first
+            if first == NOBODY:
+                tally[state.IDLE_SLOTS] += 1
+            else:
+                senders, total, gaussian_cursor = _gather(network, links, scratch, first, now, gaussian_cursor)
+                cursor = _receive(network, queues, links, scratch, senders, total, slot, now, horizon, row, cursor)
+            slot += 1
+        close_segment(network, slot - start)
+    close_occupancy(network, slot)
+    return slot

@@ -1,0 +1,140 @@
+"""The best fixed setting for any network, by a seeded search on the simulator.
+
+A point of the search is (ln mu, ln load, steepness). The load is 1 at Theorem 2's setting, which lays the rate's ridge
+along the first axis. The steepness goes from 0, no backoff, to 1, the given shape.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aloha_env import Network, checks
+from aloha_env.engines.player import Player
+from aloha_env.kernel import state
+from aloha_env.network import bits_per_packet, whole_packet_threshold
+from aloha_env.theory.fixed_point import mean_wait
+
+Seed = int | np.random.SeedSequence
+
+_SCAN_STEP, _RIVAL_DISTANCE, _RIVAL_SHARE = 0.7, 2.0, 0.85
+_REACHES = np.array([[0.7, 0.6, 0.5], [0.5, 0.35, 0.5], [0.3, 0.2, 0.3], [0.2, 0.15, 0.2]])
+_LEAST_SLOTS = 20
+
+
+class Trial(NamedTuple):
+    """What a short run gave."""
+
+    sum_rate: float
+    fairness: float  # over windows
+    backlog: float
+    node_throughput: np.ndarray
+    slots: int
+
+
+def climb(merit: Callable[[np.ndarray, int], float], centre: np.ndarray, reaches: Sequence[np.ndarray]) -> np.ndarray:
+    """In each round, move to the top of a quadratic through a pattern of runs, which averages out their noise."""
+    pattern, fine = (
+        np.array(list(itertools.product(np.linspace(-1, 1, side), repeat=len(centre)))) for side in (3, 21)
+    )
+
+    def terms(points: np.ndarray) -> np.ndarray:
+        padded = np.column_stack([np.ones(len(points)), points])
+        return np.column_stack([a * b for a, b in itertools.combinations_with_replacement(padded.T, 2)])
+
+    for turn, reach in enumerate(reaches):
+        merits = [merit(point, turn) for point in centre + reach * pattern]
+        centre = centre + reach * fine[(terms(fine) @ np.linalg.lstsq(terms(pattern), merits)[0]).argmax()]
+    return centre
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search among the settings of one network.
+
+    Attributes:
+        shape: the steepest q_i / q_0 to try.
+        merit: what is maximised.
+        transmissions: about how many a trial has.
+        window: slots in a window of the fairness index, of which a trial has whole ones; 1 if the merit needs none.
+    """
+
+    network: Network
+    shape: np.ndarray
+    merit: Callable[[Trial], float]
+    transmissions: float
+    window: int = 1
+    threshold_range: tuple[float, float] = checks.THRESHOLD_RANGE
+
+    def setting(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        threshold, count = float(np.clip(math.exp(point[0]), *self.threshold_range)), self.network.num_nodes
+        if self.network.packet_bits and self.network.receiver != "collision":
+            threshold = float(whole_packet_threshold(threshold, self.network.packet_bits))
+        # A sine folds the steepness back into its range, so that a best value at either end is a smooth peak.
+        shape = self.shape ** ((1 + math.sin(math.pi * (point[2] - 0.5))) / 2 if len(point) > 2 else 0)
+        room = 1 if self.network.receiver == "collision" else 1 + 1 / threshold
+        first_prob = math.exp(point[1]) * room / count * float(mean_wait(np.array(1 - 1 / math.e), shape))
+        return threshold, np.clip(first_prob * shape, checks.LEAST_TRANSMIT_PROB, 1)
+
+    def best(self, seed: Seed = 0, progress: Callable[[], object] = lambda: None) -> tuple[float, np.ndarray]:
+        """Scan the thresholds, climb from the best one and from a distant rival, and let longer trials decide."""
+        rng = np.random.default_rng(seed)
+        player = Player(self.network, len(self.shape), self.window, rng)
+
+        def merit(point: np.ndarray, turn: int = 0) -> float:
+            progress()
+            return self.merit(self._trial(player, rng, *self.setting(point)))
+
+        points = self._scan()
+        merits = np.array(list(map(merit, points)))
+        starts = [points[merits.argmax()]]
+        distant = np.where(np.abs(points[:, 0] - starts[0][0]) > _RIVAL_DISTANCE, merits, -np.inf)
+        if distant.max() > _RIVAL_SHARE * merits.max():
+            starts.append(points[distant.argmax()])
+        peaks = [climb(merit, start, list(_REACHES[:, : len(start)])) for start in starts]
+        if not self.network.saturated:  # Queues have cliffs, which can mislead a quadratic.
+            peaks += [points[index] for index in np.argsort(-merits)[:5]]
+        if len(peaks) > 1:
+            peaks.sort(key=lambda peak: sum(merit(peak) for _ in range(10)))
+        return self.setting(peaks[-1])
+
+    def trials(
+        self, threshold: float, probs: np.ndarray, count: int, seed: Seed, progress: Callable[[], object]
+    ) -> list[Trial]:
+        """Independent runs of one setting."""
+        rng, trials = np.random.default_rng(seed), []
+        player = Player(self.network, len(probs), self.window, rng)
+        for _ in range(count):
+            trials.append(self._trial(player, rng, threshold, probs))
+            progress()
+        return trials
+
+    def _scan(self) -> np.ndarray:
+        network, snrs = self.network, self.network.snr
+        ends = np.clip([0.5 / (network.num_nodes + 1 / snrs.mean()), 2 * snrs.max()], *self.threshold_range)
+        levels = np.arange(np.log(ends.min()), np.log(ends.max()) + _SCAN_STEP / 2, _SCAN_STEP)
+        # The best load is higher where weak nodes hardly count, with SIC, and where queues leave most nodes idle.
+        most = np.mean(snrs**2) / snrs.mean() ** 2 * (5 if network.receiver == "sic" else 1)
+        most = most if network.saturated else network.num_nodes
+        loads = np.arange(0, np.log(most) + 0.1, _SCAN_STEP)
+        return np.array(list(itertools.product(levels, loads, *[(0.2, 0.8)] * (len(self.shape) > 1))))
+
+    def _trial(self, player: Player, rng: np.random.Generator, threshold: float, probs: np.ndarray) -> Trial:
+        network, batch = self.network, player.batch
+        batch.load(0, network, rng)
+        if network.saturated:
+            slots = max(self.transmissions / max(network.num_nodes * math.sqrt(probs[0] * probs[-1]), 1), _LEAST_SLOTS)
+            player.play(threshold, probs, int(min(3 / probs[-1], 30 * network.num_nodes)) + 1)
+        else:
+            slots = max([self.transmissions / 4, *(one.start_slot + 2 * one.duration_slots for one in network.bursts)])
+        batch.forget_history()
+        slots = math.ceil(slots / self.window) * self.window
+        tally = player.play(threshold, probs, slots)
+        bits = tally[state.SUCCESSES] * bits_per_packet(threshold)
+        if network.packet_bits:
+            bits = tally[state.DELIVERIES] * network.packet_bits
+        fairness, backlog = tally[state.FAIRNESS_SUM] / tally[state.WINDOWS], tally[state.BACKLOG_SUM] / slots
+        return Trial(bits / slots, fairness, backlog, batch.networks.nodes["successes"][0] / slots, slots)
