@@ -119,6 +119,15 @@ def against_capture_only() -> None:
     show("capture, time over a copy with no other receiver", ours / theirs, detail)
 
 
+def real_channels() -> None:
+    channel = {"rician_k": 10, "fading_correlation": 0.99, "ack_loss": 0.05}
+    for count in (50, 1000):
+        setting = sparse_setting(count, 3)
+        tuned, general = nanoseconds(*(kernel(Network(count, 20, **one), *setting) for one in ({}, channel)))
+        detail = f"{general:.1f} against {tuned:.1f} ns; k = 10, a = 0.99 and 5% of acknowledgements lost"
+        show(f"n = {count:,}, a real channel's time a slot over the paper's", general / tuned, detail)
+
+
 def python(code: str) -> str:
     return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
 
@@ -214,6 +223,7 @@ def main() -> None:
             print(f"| n = {count:,}, times the peer | skipped | `make speed` installs it |")
     against_coins("n = 50, everyone sends, K = 3", Network(50, 0), 0.02, np.ones(4), 500_000)
     against_capture_only()
+    real_channels()
     large_networks()
     environments()
     start_up()

@@ -17,14 +17,14 @@ from aloha_baselines.figures import draw_figures
 from aloha_baselines.reporting.overview import best_of
 from aloha_baselines.reporting.style import COLOURS, as_bytes, styled
 from aloha_baselines.reporting.tables import by_task
-from aloha_env import Timeline
+from aloha_env import Timeline, parallel_env
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 @styled()
 def scores(results: dict) -> Figure:
-    figure = Figure(figsize=(8.2, 3.1))
+    figure = Figure(figsize=(10, 3.1))
     axes = figure.subplots()
     tasks = by_task(results)
     kinds = {"learned, mean of five seeds": ["learned"], "best classical": RIVAL_KINDS, "best fixed": ["fixed"]}
@@ -55,8 +55,26 @@ def animation() -> None:
     frames[0].save(DOCS / "agent.gif", save_all=True, append_images=frames[1:], duration=300, loop=0, optimize=True)
 
 
+def nodes_animation() -> None:
+    """The Churn agent: four nodes, and four more that join in turn."""
+    schedule = [(0, None)] * 4 + [(slot, None) for slot in (500, 700, 900, 1100)]
+    env = parallel_env("SlottedAlohaChurn-v0", schedule=schedule, max_episode_steps=1500, render_mode="rgb_array")
+    policy, (observations, _) = aloha_agents.load("SlottedAlohaChurn-v0"), env.reset(seed=0)
+    states, frames = {}, []
+    for slot in range(1500):
+        actions = {}
+        for node in env.agents:
+            actions[node], states[node] = policy.predict(observations[node], states.get(node))
+        observations, *_ = env.step(actions)
+        if slot % 32 == 31:
+            frames.append(Image.fromarray(env.render()).quantize(32, dither=Image.Dither.NONE))
+    frames[0].save(DOCS / "nodes.gif", save_all=True, append_images=frames[1:], duration=300, loop=0, optimize=True)
+
+
 if __name__ == "__main__":
     (DOCS / "scores.png").write_bytes(as_bytes(scores(storage.read_json(Path(sys.argv[1]), "results")), dpi=130))
     animation()
+    nodes_animation()
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copyfile(draw_figures(folder, ["approximation"], slots=2 * 10**7)[0], DOCS / "approximation.png")
+        for name, slots in (("approximation", 2 * 10**7), ("channel", 10**6)):
+            shutil.copyfile(draw_figures(folder, [name], slots=slots)[0], DOCS / f"{name}.png")

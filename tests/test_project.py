@@ -75,7 +75,7 @@ def test_the_manual_covers_every_option_and_theory_function():
         name
         for task in TASK_IDS
         for name in ALL_TASKS[task].option_names()
-        if f"`{name}`" not in pages["environments.md"] + pages["nodes.md"]
+        if f"`{name}`" not in pages["environments.md"] + pages["nodes.md"] + pages["channels.md"]
     ] == []
     assert [name for name in Recipe.option_names() if f"`{name}`" not in pages["training.md"]] == []
     assert [name for name in aloha_env.theory.__all__ if name.islower() and f"`{name}`" not in pages["theory.md"]] == []

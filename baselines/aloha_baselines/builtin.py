@@ -8,7 +8,7 @@ import numpy as np
 from aloha_baselines.controllers import (
     backlog,
     backoff_search,
-    channel_estimator,
+    channel_steering,
     coexistence,
     counts_filter,
     crowds,
@@ -162,11 +162,11 @@ def _register_setting_rivals() -> None:
         tuned_as=(SIC, "estimator"),
     )
     rival(
-        "channel-estimator",
-        channel_estimator.ChannelEstimator,
-        settings=channel_estimator.ChannelEstimatorSettings(),
+        "channel-steering",
+        channel_steering.ChannelSteering,
+        settings=channel_steering.SteeringSettings(),
         suits=_real_channel_with_power,
-        tuned_as=(CHANNEL, "channel-estimator"),
+        tuned_as=(CHANNEL, "channel-steering"),
     )
     rival(
         "bayes-groups",

@@ -109,7 +109,7 @@ TRAINING = {
     "final_noise": Option("number", "PPO: the most exploration left at the end; DQN: its last epsilon"),
     "hidden": Option("number", "the widths of the hidden layers", "*"),
     "activation": Option("text", "tanh or relu"),
-    "features": Option("text", "what the network sees: general, setting, history or node"),
+    "features": Option("text", "what the network sees: general, setting, probing, history or node"),
     "recurrent": Option("number", "PPO: the width of an LSTM after the hidden layers; 0 for none"),
     "window": Option("number", "how many of the last observations the general and history features hold"),
     "periods": Option("number", "the periods, in slots, at which the history features look back", "*"),

@@ -28,7 +28,7 @@ ALGORITHMS = {
 }
 # The recipe of a user's own task, unless it registers another as its default.
 GENERAL = "general"
-FEATURES = ("general", "setting", "history", "node")
+FEATURES = ("general", "setting", "probing", "history", "node")
 SHAPINGS = ("relative", "turns", "age", "none")
 
 _WHOLE = {

@@ -212,6 +212,26 @@ class SettingFeatures(Features):
         return self.view.actions.nearest(threshold, np.exp(np.minimum(log_probs, 0)))
 
 
+class ProbingFeatures(SettingFeatures):
+    """The first step plays the recipe's `opening`, and what it measured stays in view.
+
+    Where the channel is unknown, only idle slots tell n, and a setting at which all nodes send has none.
+    """
+
+    def initial_state(self, rows: int) -> State:
+        return *super().initial_state(rows), np.zeros((rows, self._measured), np.float32)
+
+    def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
+        seen, averages = super().observe(observations, state[:-1])
+        probe = np.where(state[-1].any(axis=1, keepdims=True), state[-1], seen[:, : self._measured])
+        return np.hstack([seen, probe[:, self.view.actions.size :]]), (*averages, probe)
+
+    def _wanted_logs(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        logs = super()._wanted_logs(outputs, observations, state[:-1])
+        opening = np.r_[self._opening + self._neutral[:2], np.zeros(logs.shape[1] - 2)]
+        return np.where(state[-1].any(axis=1, keepdims=True), logs, opening)
+
+
 class NodeFeatures(Features):
     """For a node that decides: the observation, its running averages, and the age as a one-hot code."""
 
@@ -297,6 +317,7 @@ class HistoryFeatures(Features):
 _BY_NAME: dict[str, type[Features]] = {
     "general": GeneralFeatures,
     "setting": SettingFeatures,
+    "probing": ProbingFeatures,
     "history": HistoryFeatures,
     "node": NodeFeatures,
 }

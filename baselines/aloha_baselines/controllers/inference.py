@@ -75,12 +75,6 @@ def _expected(step: Step, log_load: np.ndarray, log_snr: np.ndarray) -> tuple[np
     return log_means, np.array(precisions)
 
 
-def decoded_power_excess(step: Step, belief: np.ndarray) -> np.ndarray:
-    """ln(the power of decoded packets / what the model expects), at a belief [row, (ln n, ln rho)]."""
-    expected = _expected(step, belief[:, :1] + np.log(step.attempt_prob), belief[:, 1:])[0][3]
-    return (np.log(np.maximum(step.decoded_power, _TINY)) - expected)[:, 0]
-
-
 def _first_guess(step: Step, last: np.ndarray) -> np.ndarray:
     """The likeliest point of a coarse grid of loads, each with the SNR that explains the total power."""
     log_load = _LOG_NODES_GRID + np.log(step.attempt_prob)

@@ -23,6 +23,8 @@ Seed = int | np.random.SeedSequence
 _SCAN_STEP, _RIVAL_DISTANCE, _RIVAL_SHARE = 0.7, 2.0, 0.85
 _REACHES = np.array([[0.7, 0.6, 0.5], [0.5, 0.35, 0.5], [0.3, 0.2, 0.3], [0.2, 0.15, 0.2]])
 _LEAST_SLOTS = 20
+# With queues, the calmest setting within this share of the best one is chosen.
+_CALM_MARGIN = 0.01
 
 
 class Trial(NamedTuple):
@@ -95,11 +97,16 @@ class Search:
         if distant.max() > _RIVAL_SHARE * merits.max():
             starts.append(points[distant.argmax()])
         peaks = [climb(merit, start, list(_REACHES[:, : len(start)])) for start in starts]
-        if not self.network.saturated:  # Queues have cliffs, which can mislead a quadratic.
-            peaks += [points[index] for index in np.argsort(-merits)[:5]]
-        if len(peaks) > 1:
-            peaks.sort(key=lambda peak: sum(merit(peak) for _ in range(10)))
-        return self.setting(peaks[-1])
+        if not self.network.saturated:
+            # Queues have cliffs, which can mislead a quadratic, and an eager setting may take long to collapse.
+            peaks += [points[index] for index in np.argsort(-merits)[:3]]
+            peaks = [peak - calmer * (np.arange(len(peak)) == 1) for peak in peaks for calmer in (0, 0.5, 1)]
+        if len(peaks) == 1:
+            return self.setting(peaks[0])
+        merits = np.array([sum(merit(peak) for _ in range(10)) for peak in peaks])
+        margin = 0 if self.network.saturated else _CALM_MARGIN * abs(merits.max())
+        settings = [self.setting(peak) for peak, one in zip(peaks, merits, strict=True) if one >= merits.max() - margin]
+        return min(settings, key=lambda setting: setting[1][-1])
 
     def trials(
         self, threshold: float, probs: np.ndarray, count: int, seed: Seed, progress: Callable[[], object]
