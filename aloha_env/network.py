@@ -106,9 +106,9 @@ class Network:
     buffer_size: int
     packet_bits: float | None
     bursts: tuple[Burst, ...]
-    rician_k: float
-    fading_correlation: float
-    ack_loss: float
+    rician_k: float = 0.0
+    fading_correlation: float = 0.0
+    ack_loss: float = 0.0
 
     def __init__(
         self,
@@ -220,9 +220,9 @@ class Timeline:
     num_nodes: np.ndarray
     snr_db: np.ndarray
     receiver: str
-    rician_k: float
-    fading_correlation: float
-    ack_loss: float
+    rician_k: float = 0.0
+    fading_correlation: float = 0.0
+    ack_loss: float = 0.0
 
     def __init__(
         self,

@@ -14,7 +14,8 @@ from aloha_env.kernel.queues import delay_quantile
 from aloha_env.network import Network, bits_per_packet, require_network
 
 _BATCHES = 32
-# Where a batch is shorter than this many times 1 / (1 - |fading_correlation|), errors come from other runs that long.
+_ESTIMATES = [name + end for name in ("success_prob", "throughput", "sum_rate") for end in ("", "_se")]
+# Where a batch is shorter than this many times 1 / (1 - |fading_correlation|), errors come from other runs.
 _FADES, _OTHER_RUNS = 10, 16
 # Student's 97.5% quantile for those runs, over the normal one, so that 1.96 errors still cover 95%.
 _STUDENT = 2.131 / 1.96
@@ -102,7 +103,7 @@ def simulate(
         seed: the same arguments and seed give the same result. None draws fresh entropy.
         warmup_slots: slots to play first, unmeasured. Phases settle in several times 1 / q_K slots.
         fairness_window: slots in a window of the fairness index.
-        progress: called often, with the number of slots played since the last call.
+        progress: called often, with the number of slots played since the last call, in any further runs too.
     """
     require_network(network)
     threshold, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
@@ -120,21 +121,18 @@ def simulate(
     lengths = np.diff([slots * part // parts for part in range(parts + 1)])
     tallies = np.array([player.play(threshold, probs, int(length), progress) for length in lengths]).T
     totals, estimates = tallies.sum(axis=1), _estimates(network, threshold, tallies, lengths)
-    # Batches within one fade would agree with each other, and not with another run.
-    lasting = _FADES / max(1 - abs(network.fading_correlation), 1e-300)
-    if network.fading_correlation and network.receiver != "collision" and lengths[0] < lasting:
-        length = min(slots, math.ceil(lasting)) if network.saturated else slots
+    if count := other_runs(network, slots):
         others = []
-        for _ in range(_OTHER_RUNS):
+        for _ in range(count):
             other = Player(network, len(probs), window, rng)
-            other.play(threshold, probs, min(warmup_slots, 2 * math.ceil(lasting)) if length < slots else warmup_slots)
-            others.append(other.play(threshold, probs, length))
-        errors = _estimates(network, threshold, np.transpose(others), np.full(_OTHER_RUNS, length))[:, 1]
-        estimates[:, 1] = _STUDENT * errors * math.sqrt(_OTHER_RUNS * length / slots)
+            other.play(threshold, probs, warmup_slots, progress)
+            others.append(other.play(threshold, probs, slots, progress))
+        errors = _estimates(network, threshold, np.transpose(others), np.full(count, slots))[:, 1]
+        estimates[:, 1] = _STUDENT * errors * math.sqrt(count)
     return SimulationResult(
         slots,
         int(totals[state.ATTEMPTS]),
-        *estimates.ravel().tolist(),
+        **dict(zip(_ESTIMATES, estimates.ravel().tolist(), strict=True)),
         node_throughput=networks.nodes["successes"][0] / slots,
         phase_occupancy=totals[state.TALLIES :] / slots / network.num_nodes,
         fairness=float(totals[state.FAIRNESS_SUM] / totals[state.WINDOWS]),
@@ -143,6 +141,12 @@ def simulate(
         if queues is None
         else _traffic(totals, queues.delays[0], slots, initial_backlog, int(networks.header["backlog"][0])),
     )
+
+
+def other_runs(network: Network, slots: int) -> int:
+    """How many more runs the standard errors need. Batches within one fade would agree only with each other."""
+    lasting = network.fading_correlation and network.receiver != "collision"
+    return _OTHER_RUNS if lasting and slots / _BATCHES * (1 - abs(network.fading_correlation)) < _FADES else 0
 
 
 def _estimates(network: Network, threshold: float, tallies: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class SettingEngine(Engine):
         return drawn.at(int(self.steps[index])) if isinstance(drawn, Timeline) else drawn
 
     def _start(self, indices: Sequence[int], rngs: Generators, task: SettingTask) -> None:
-        plain: dict[str, list[tuple[int, int, Any]]] = {}
+        plain: dict[str, list[tuple[int, int, float, float]]] = {}
         for index in indices:
             drawn = task.scenario(rngs[index])
             if isinstance(drawn, Timeline):

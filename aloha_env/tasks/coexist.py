@@ -79,7 +79,7 @@ class CoexistTask(DecisionTask):
         return LoneNodeEngine(self, count)
 
     def reference_name(self) -> str:
-        return "model-aware optimum"
+        return "model-aware optimum" + " without lost acknowledgements" * bool(self.ack_loss)
 
     def scored_rewards(self, rewards: np.ndarray, info: Mapping[str, np.ndarray]) -> np.ndarray:
         return rewards

@@ -83,9 +83,10 @@ class SettingTask(Task):
         return drawn.at(0) if isinstance(drawn, Timeline) else checked_network(drawn)
 
     def reference_name(self) -> str:
-        if getattr(self.scenario, "in_units_of_c", False) and self.sample_network().receiver == "capture":
-            return "Theorem 3 at the mean SNR"
-        return reference_name(self.sample_network())
+        network = self.sample_network()
+        if getattr(self.scenario, "in_units_of_c", False):
+            return reference_name(Network(1, 0, receiver=network.receiver)) + " at the mean SNR"
+        return reference_name(network)
 
     def strict_bound(self, steps: Steps, seeds: Sequence[int]) -> Bound | None:
         if "backlog" in steps:

@@ -267,4 +267,4 @@ def test_the_protocol_is_frozen_where_nodes_decide():
     churn.reset(seed=protocol.TEST_SEEDS)
     sizes = [churn.step(np.zeros((1, 50), int))[4]["num_nodes"][0] for _ in range(3000)]
     references = gymnasium.make_vec("SlottedAlohaCoexist-v0", 4).reset(seed=protocol.TEST_SEEDS)[1]["optimal_sum_rate"]
-    assert (sizes[::1000], references.round(4).tolist()) == ([], [])
+    assert (sizes[::1000], references.round(4).tolist()) == ([10, 12, 12], [0.6667, 0.6, 1.0, 0.7805])

@@ -32,6 +32,7 @@ def test_five_small_seeds_name_the_commands_that_made_them(task):
         ("Fair", "rate_ratio", 1.35, 0.5),
         ("Groups", "score", 0.98, 0),
         ("SIC", "score", 0.97, 0),
+        ("Channel", "score", 0.95, 0.5),
         ("Nodes", "score", 2.1, 0.9),
         ("Churn", "score", 0.75, 0.8),
         ("Coexist", "score", 0.95, 0),

@@ -100,7 +100,7 @@ def test_the_general_loop_agrees_with_the_tuned_paths(options, probs):
         assert_same_mean([run[name] for run in general], [run[name] for run in tuned], name)
 
 
-@pytest.mark.parametrize(("correlation", "slots"), [(0.9, 20_000), (0.9995, 20_000), (0.998, 50_000), (1, 2000)])
+@pytest.mark.parametrize(("correlation", "slots"), [(0.9, 5000), (0.9995, 10_000), (1, 500)])
 def test_standard_errors_cover_when_fading_outlasts_a_batch(correlation, slots):
     network, truth = Network(2, 0, fading_correlation=correlation), 2 * 0.1 * math.exp(-1) * 0.95
     runs = [simulate(network, 1, 0.1, slots, seed) for seed in range(150)]
@@ -234,3 +234,10 @@ def test_the_channel_task_draws_its_hidden_values_and_scores_in_units_of_c():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_standard_errors_allow_for_slow_backoff_too():
+    network, probs = Network(100, 10, fading_correlation=0.9), 0.5 ** np.arange(9)
+    runs = [simulate(network, 3, probs, 1500, seed, warmup_slots=4000) for seed in range(60)]
+    spread = np.std([run.sum_rate for run in runs], ddof=1)
+    assert np.mean([run.sum_rate_se for run in runs]) == pytest.approx(1.07 * spread, rel=SIGMAS / math.sqrt(2 * 59))

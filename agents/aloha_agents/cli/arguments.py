@@ -125,7 +125,7 @@ def read_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
                 f"rician_k={FROM_LOG!r} needs --nodes with a log in which devices repeat, "
                 f"at least {LEAST_REPEATS} times in all and with SNRs that vary"
             )
-        options["rician_k"] = estimate
+        options["rician_k"] = float(f"{estimate:.3g}")
     return command, options
 
 

@@ -57,7 +57,7 @@ def title(network: Network) -> str:
     snr = f"{levels:g} dB" if isinstance(levels, float) else f"{min(levels):g} to {max(levels):g} dB"
     load = "saturated" if network.saturated else f"{network.arrival_rate:g} packets per slot per node"
     load += f" and {len(network.bursts)} burst(s)" * bool(network.bursts)
-    load += "".join(f", {name} = {value:.4g}" for name, value in channel_of(network).items() if value)
+    load += "".join(f", {name} = {value:.10g}" for name, value in channel_of(network).items() if value)
     return f"{network.num_nodes:,} node{'s' * (network.num_nodes > 1)} at {snr}, {network.receiver} receiver, {load}"
 
 

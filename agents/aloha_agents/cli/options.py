@@ -28,6 +28,7 @@ NETWORK = {
     "fading_correlation": Option("number", "of the fading's amplitude from slot to slot (default 0)"),
     "ack_loss": Option("number", "the chance that an acknowledgement is lost (default 0)"),
 }
+_BURST = {"burst": Option("number", "START DURATION of a 3GPP burst, in slots; more pairs may follow", "+")}
 _CUTOFF = {"cutoff_phase": Option("number", "the cutoff phase, K")}
 _WINDOW = {"fairness_window": Option("number", "slots in a window of the fairness index")}
 _THRESHOLD = {"threshold": Option("number", "the linear SINR threshold, mu")}
@@ -206,7 +207,7 @@ COMMANDS = {
     "optimum": Command(
         "say what to set for a network, by formula or by a search on the simulator",
         {
-            "network": NETWORK,
+            "network": NETWORK | _BURST,
             "backoff shape": BACKOFF,
             "fairness": {"fairness_floor": Option("number", "the least Jain index of the nodes' throughputs")},
             "output": _JSON | _SEED | _QUIET,
@@ -215,8 +216,7 @@ COMMANDS = {
     "simulate": Command(
         "run a network at one setting, and print measured beside predicted",
         {
-            "network": NETWORK
-            | {"burst": Option("number", "START DURATION of a 3GPP burst, in slots; more pairs may follow", "+")},
+            "network": NETWORK | _BURST,
             "setting (default: the optimum on the paper's channel)": {
                 **_THRESHOLD,
                 "transmit_probs": Option("number", "q_0 .. q_K, or q_0 alone with a backoff shape", "+"),

@@ -91,24 +91,33 @@ def _paper_setting(network: Network) -> tuple[float, np.ndarray] | None:
 
 def _results(network: Network, shape: np.ndarray, options: dict[str, Any]) -> tuple[_Measured, _Measured | None]:
     floor, seed = options.get("fairness_floor"), checks.seed(options.get("seed", 0))
+    if network.ack_loss == 1:
+        raise ValueError("with ack_loss=1 a node sends its first packet for ever, so no setting has a rate")
     search = _search(network, shape, None if floor is None else checks.number("fairness_floor", floor, 1e-9, 1))
     for_search, for_runs = np.random.SeedSequence(seed).spawn(2)
     compile_simulator(network)
     with tqdm(desc="searching", unit=" runs", delay=0.5, disable=options.get("quiet", False)) as bar:
-        best, paper = search.best(for_search, bar.update), _paper_setting(network)
+        # Without backoff or queues, lasting fades change no mean, and would only add noise to the search.
+        calm = dataclasses.replace(network, fading_correlation=0) if len(shape) == 1 and network.saturated else network
+        best, paper = dataclasses.replace(search, network=calm).best(for_search, bar.update), _paper_setting(network)
         longer = dataclasses.replace(search, transmissions=_RUN, window=_window(network.num_nodes))
 
         def measured(threshold: float, probs: np.ndarray) -> _Measured:
             return _Measured(threshold, probs, longer.trials(threshold, probs, _RUNS, for_runs, bar.update))
 
-        return measured(*best), None if paper is None else measured(*paper)
+        found, beside = measured(*best), None if paper is None else measured(*paper)
+    if beside and beside.sum_rates.mean() > found.sum_rates.mean() and beside.described()["fairness"] >= (floor or 0):
+        return beside._replace(transmit_probs=np.broadcast_to(beside.transmit_probs, len(shape))), beside
+    return found, beside
 
 
 def searched_optimum(network: Network, shape: np.ndarray, options: dict[str, Any]) -> None:
     best, paper = _results(network, shape, options)
     found, shares, floor = best.described(), best.mean("node_throughput"), options.get("fairness_floor")
     notes = starved_note(shares, " --fairness-floor trades rate for fairness.") if not network.equal_snrs else []
-    if floor is not None and found["fairness"] < floor - 0.02:
+    if floor is not None and network.equal_snrs:
+        notes.append("The fairness floor was not applied: on average, nodes with equal SNRs get equal shares.")
+    elif floor is not None and found["fairness"] < floor - 0.02:
         notes.append(
             f"The search found no setting with a fairness of {floor:g}. This one comes nearest at a good rate."
         )
@@ -117,7 +126,8 @@ def searched_optimum(network: Network, shape: np.ndarray, options: dict[str, Any
     if not network.saturated:
         notes.append(
             f"With queues the search charges {DeliveredLessDelay.delay_cost:g} for each waiting packet and slot. Over "
-            f"{best.trials[0].slots:,} slots from empty queues, the mean backlog is {found['mean_backlog']:.4g}."
+            f"{max(trial.slots for trial in best.trials):,} slots from empty queues, "
+            f"the mean backlog is {found['mean_backlog']:.4g}."
         )
     loss = None
     if paper is not None and found["sum_rate"] > 0:
@@ -136,8 +146,9 @@ def searched_optimum(network: Network, shape: np.ndarray, options: dict[str, Any
     print(f"(by a search on the simulator; the figures are from {_RUNS} runs with fresh seeds)\n")
     rows = {"found": found} | ({"Theorem 3's": paper.described()} if paper else {})
     print(f"{node_table(network, shares)}\n\n{_table(rows)}")
-    if loss and loss["high"] < 0:
-        print("Theorem 3's setting would lose no rate: see its fairness.")
+    if loss and loss["value"] <= 0:
+        reason = "the search found nothing better" if loss["value"] == 0 else "but it is under the fairness floor"
+        print(f"Theorem 3's setting would lose no rate: {reason}.")
     elif loss:
         print("Theorem 3's setting would lose {value:.1%} [{low:.1%}, {high:.1%}] of the rate.".format(**loss))
     print(*notes, sep="\n", end="\n" * bool(notes))

@@ -12,6 +12,7 @@ from aloha_agents.cli.networks import NOTABLE_GAP, compile_simulator, described_
 from aloha_baselines import storage
 from aloha_baselines.reporting.tables import align
 from aloha_env import Network, checks, theory
+from aloha_env.simulation import other_runs
 
 _MOST_DEFAULT_WARMUP = 10**7
 
@@ -50,7 +51,8 @@ def simulate(options: dict[str, Any]) -> None:
     warmup = checks.whole_number("warmup_slots", options.get("warmup_slots", settling), 0, checks.MAX_SLOTS)
     seed, window = options.get("seed", 0), options.get("fairness_window", 1000)
     compile_simulator(network)
-    with tqdm(total=slots + warmup, unit="slot", unit_scale=True, delay=2, disable=options.get("quiet", False)) as bar:
+    total = (slots + warmup) * (1 + other_runs(network, slots))
+    with tqdm(total=total, unit="slot", unit_scale=True, delay=2, disable=options.get("quiet", False)) as bar:
         run = aloha_env.simulate(
             network, threshold, probs, slots, seed, warmup_slots=warmup, fairness_window=window, progress=bar.update
         )

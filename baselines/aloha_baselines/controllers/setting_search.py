@@ -22,7 +22,7 @@ Seed = int | np.random.SeedSequence
 
 _SCAN_STEP, _RIVAL_DISTANCE, _RIVAL_SHARE = 0.7, 2.0, 0.85
 _REACHES = np.array([[0.7, 0.6, 0.5], [0.5, 0.35, 0.5], [0.3, 0.2, 0.3], [0.2, 0.15, 0.2]])
-_LEAST_SLOTS = 20
+_LEAST_SLOTS, _LEAST_FADES, _MOST_PIECES, _CHUNKS = 20, 100, 40, 100
 # With queues, the calmest setting within this share of the best one is chosen.
 _CALM_MARGIN = 0.01
 
@@ -130,18 +130,49 @@ class Search:
         return np.array(list(itertools.product(levels, loads, *[(0.2, 0.8)] * (len(self.shape) > 1))))
 
     def _trial(self, player: Player, rng: np.random.Generator, threshold: float, probs: np.ndarray) -> Trial:
+        network = self.network
+        if not network.saturated:
+            return self._queued_trial(player, rng, threshold, probs)
+        slots = max(self.transmissions / max(network.num_nodes * math.sqrt(probs[0] * probs[-1]), 1), _LEAST_SLOTS)
+        warmup = int(min(3 / probs[-1], 30 * network.num_nodes)) + 1
+        # Fades that outlast a trial would decide it, so it is played in pieces with fades of their own.
+        lasting = slots * (1 - abs(network.fading_correlation)) < _LEAST_FADES
+        pieces = int(np.clip(slots // max(10 * warmup, 4 * self.window, 100), 1, _MOST_PIECES)) if lasting else 1
+        length, tally, successes = math.ceil(slots / pieces / self.window) * self.window, np.zeros(1), np.zeros(1)
+        for _ in range(pieces):
+            player.batch.load(0, network, rng)
+            if player.batch.links is not None:  # As in the long run, or every node's first decoding would count.
+                player.batch.links.nodes["repeating"] = rng.random(network.num_nodes) < network.ack_loss
+            player.play(threshold, probs, warmup)
+            player.batch.forget_history()
+            tally = tally + player.play(threshold, probs, length)
+            successes = successes + player.batch.networks.nodes["successes"][0]
+        # In the long run, a decoding is new whenever the one before it was acknowledged.
+        bits = (tally[state.SUCCESSES] + tally[state.REPEATS]) * (1 - network.ack_loss) * bits_per_packet(threshold)
+        total = pieces * length
+        return Trial(bits / total, tally[state.FAIRNESS_SUM] / tally[state.WINDOWS], 0.0, successes / total, total)
+
+    def _queued_trial(self, player: Player, rng: np.random.Generator, threshold: float, probs: np.ndarray) -> Trial:
+        """From empty queues. A run that has collapsed is dear, so it is cut short, and its backlog carried on."""
         network, batch = self.network, player.batch
         batch.load(0, network, rng)
-        if network.saturated:
-            slots = max(self.transmissions / max(network.num_nodes * math.sqrt(probs[0] * probs[-1]), 1), _LEAST_SLOTS)
-            player.play(threshold, probs, int(min(3 / probs[-1], 30 * network.num_nodes)) + 1)
-        else:
-            slots = max([self.transmissions / 4, *(one.start_slot + 2 * one.duration_slots for one in network.bursts)])
-        batch.forget_history()
-        slots = math.ceil(slots / self.window) * self.window
-        tally = player.play(threshold, probs, slots)
+        slots = max([self.transmissions / 4, *(one.start_slot + 2 * one.duration_slots for one in network.bursts)])
+        chunk = math.ceil(slots / _CHUNKS / self.window) * self.window
+        budget = 2 * self.transmissions + 20 * network.num_nodes * (1 + len(network.bursts))
+        tally, played = player.play(threshold, probs, chunk), chunk
+        while played < slots and tally[state.ATTEMPTS] + tally[state.ARRIVALS] < budget:
+            tally, played = tally + player.play(threshold, probs, chunk), played + chunk
         bits = tally[state.SUCCESSES] * bits_per_packet(threshold)
         if network.packet_bits:
             bits = tally[state.DELIVERIES] * network.packet_bits
-        fairness, backlog = tally[state.FAIRNESS_SUM] / tally[state.WINDOWS], tally[state.BACKLOG_SUM] / slots
-        return Trial(bits / slots, fairness, backlog, batch.networks.nodes["successes"][0] / slots, slots)
+        mean, last, rest = (
+            tally[state.BACKLOG_SUM] / played,
+            batch.networks.header["backlog"][0],
+            max(slots - played, 0),
+        )
+        later = np.clip(last + (last - mean) * rest / played, 0, network.num_nodes * network.buffer_size)
+        backlog, fairness = (
+            (mean * played + later * rest) / (played + rest),
+            tally[state.FAIRNESS_SUM] / tally[state.WINDOWS],
+        )
+        return Trial(bits / played, fairness, backlog, batch.networks.nodes["successes"][0] / played, played)

@@ -115,3 +115,16 @@ def test_on_channel_starving_the_weak_buys_rate_but_no_score():
     assert free["rate_ratio"] > 1.2 * ruled["rate_ratio"]
     assert free["fairness"] < 0.25 < 0.47 < ruled["fairness"]
     assert free["rate_ratio"] * (free["fairness"] / 0.5) ** 1.5 < ruled["score"]["value"] / 2
+
+
+@pytest.mark.parametrize(
+    ("count", "flag", "value", "share"), [(1000, "--ack-loss", 0.9, 0.1), (5, "--fading-correlation", 1, 1)]
+)
+def test_optimum_is_not_misled_by_first_decodings_or_by_lasting_fades(command, count, flag, value, share):
+    found, best = (
+        answer(command, "--num-nodes", count, "--snr-db", 10, flag, value),
+        theory.memoryless_optimum(Network(count, 10)),
+    )
+    low, high = found["sum_rate_interval"]
+    assert found["sum_rate"] == pytest.approx(share * best.sum_rate, abs=high - low + 0.002 * found["sum_rate"])
+    assert found["threshold"] == pytest.approx(best.threshold, rel=0.3)

@@ -82,9 +82,14 @@ def test_each_algorithm_learns(tmp_path, recipe, changes):
     assert results["rows"][1]["score"]["value"] > 0.98, "the oracle is not made to round its setting"
 
 
-@pytest.mark.parametrize("recipe", ["ppo", "ppo-memory", "sac", "general"])
-def test_predict_acts_as_the_learner_does_in_training(recipe):
-    plan = plans.make_plan(MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6, "episode_packets": 0, "stagger": False})
+@pytest.mark.parametrize(
+    ("recipe", "changes"),
+    [*((name, {}) for name in ("ppo", "ppo-memory", "sac", "general")), ("ppo-memory", {"features": "probing"})],
+)
+def test_predict_acts_as_the_learner_does_in_training(recipe, changes):
+    plan = plans.make_plan(
+        MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6, "episode_packets": 0, "stagger": False} | changes
+    )
     venv, view = training_env(plan.task, plan.recipe), plan.task.view
     learner = models.make_learner(plan.recipe, venv, seed=0)
     for tensor in learner.actor_tensors(learner.model.policy, plan.recipe).values():
@@ -342,3 +347,17 @@ def test_an_unfinished_fairness_window_is_paid_evenly_in_training_and_the_total_
     even, own = (1 + rewards["relative"]) * 1.400673, rewards["none"]
     assert even.sum(axis=0) == pytest.approx(own.sum(axis=0), rel=1e-4)
     assert even.mean(axis=1).std() < own.mean(axis=1).std() / 5
+
+
+def test_probing_features_play_the_opening_and_keep_what_it_measured():
+    policy, env = aloha_agents.load("SlottedAlohaChannel-v0"), gymnasium.make("SlottedAlohaChannel-v0")
+    observation, state, settings, kept = env.reset(seed=0)[0], None, [], []
+    for _ in range(4):
+        action, state = policy.predict(observation, state)
+        observation = env.step(action)[0]
+        settings.append(np.hstack(env.unwrapped.decode_action(action)))
+        kept.append(state[-1])
+    assert settings[0] == pytest.approx([0.3, *[0.02] * 4], rel=1e-4)
+    assert settings[1][0] != pytest.approx(0.3)
+    assert kept[1].any()
+    assert (kept[1] == kept[3]).all()

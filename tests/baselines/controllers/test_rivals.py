@@ -132,3 +132,10 @@ def test_a_baseline_that_is_told_n_says_so_and_is_no_rival():
         assert reads_n == ("told n" in baseline.kind), name
     rows = aloha_agents.benchmark("SlottedAlohaNodes-v0", ["aloha-q", "fixed"], episodes=2, jobs=1)["rows"]
     assert [row["rival"] for row in rows] == ["fixed", "fixed"]
+
+
+def test_on_channel_steering_beats_the_papers_estimator_and_the_search_beats_both():
+    estimator, steering, search = (
+        played("Channel", name, 16)["score"].mean() for name in ("estimator", "channel-steering", "oracle-search")
+    )
+    assert estimator < steering < search
