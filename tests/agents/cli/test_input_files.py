@@ -131,7 +131,7 @@ def test_keys_of_another_command_are_reported(command):
     status, output, errors = command("optimum", "--config", ROOT / "examples" / "config.toml", "--json")
     assert (status, len(json.loads(output)["transmit_probs"])) == (0, 3)
     assert "does not use these keys" in errors
-    assert "slots_per_step, steps, seed" in errors
+    assert "slots_per_step, steps\n" in errors
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -160,6 +160,7 @@ def test_a_bad_configuration(tmp_path, refusal, text, message):
 
 def test_every_task_and_training_option_can_be_set():
     wanted = {name for task in TASK_IDS for name in ALL_TASKS[task].option_names()} | set(Recipe.option_names())
+    wanted |= ALL_TASKS[TASK_IDS[0]].with_options({"scenario": "placed"}).options().keys()
     groups = COMMANDS["train"].groups
     assert wanted == {*groups["network"], *groups["task"], *groups["training"]} - {
         "nodes",
