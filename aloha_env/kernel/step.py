@@ -27,8 +27,10 @@ LOG_SCALE = 0.5 / math.log(10)
 LOG_LOW, LOG_HIGH = -5.0, 12.0
 # What a step with no decoded packet, or with no power, reports.
 LEAST_PACKETS, LEAST_POWER = 0.5, 1e-6
-# A thread takes this fraction of the environments at a time, and polls this often (under a millisecond).
-_SHARES, _PATIENCE = 64, 500_000
+# A thread takes this fraction of the environments at a time.
+_SHARES = 64
+# It then polls for a few times the length of a light step, from under a millisecond to some tens.
+_POLLS_A_SLOT, _LEAST_POLLS, _MOST_POLLS = 150, 500_000, 20_000_000
 
 INFO_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "success_prob", "fairness", "threshold", "snr_db")
 QUEUE_INFO_KEYS = ("backlog", "delay", "arrivals", "deliveries", "drops")
@@ -177,10 +179,11 @@ def step_batch(
     """Play a step in each environment that is `playing`, and report on every environment.
 
     Thread 0 opens the step and returns when it is finished. The others help, then watch a moment for the
-    next step, because waking a thread takes as long as a tenth of a step.
+    next step, because a thread that has slept often wakes on the core of the one that called it.
     """
     count = len(shared.playing)
     share = max(1, count // _SHARES)
+    patience = min(max(_POLLS_A_SLOT * count * shared.slots, _LEAST_POLLS), _MOST_POLLS)
     if thread == 0:
         atomic_write(shared.finished, 0)
         atomic_write(shared.claimed, 0)
@@ -189,7 +192,7 @@ def step_batch(
         done = (
             atomic_read(shared.finished) == count
             if thread == 0
-            else polls == _PATIENCE or atomic_read(shared.dismissed) > 0
+            else polls == patience or atomic_read(shared.dismissed) > 0
         )
         if done:
             break
