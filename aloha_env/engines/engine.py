@@ -16,6 +16,7 @@ from aloha_env.network import Network
 from aloha_env.tasks.task import Task
 
 Generators = Mapping[int, np.random.Generator] | Sequence[np.random.Generator]
+_NUMBERS = (float, int, np.number)
 
 
 class Report(NamedTuple):
@@ -32,7 +33,7 @@ class Report(NamedTuple):
 
     def info_of(self, index: int) -> dict[str, Any]:
         """The info of one environment, in NumPy's scalars, which TorchRL needs."""
-        info = dict(zip(self.keys, self.values[:, index], strict=True))
+        info = dict(zip(self.keys, self.values[:, index].flat))  # noqa: B905 (a check would take as long again)
         for key, values in self.extras.items():
             info[key] = values[index]
         return info
@@ -127,7 +128,7 @@ class Engine(ABC):
     def reward(self, info: dict[str, Any]) -> float:
         """One environment's reward, where one agent is paid by the task's `reward` callable."""
         reward = self.task.reward(info)
-        if not (isinstance(reward, int | float | np.number) and math.isfinite(reward)):
+        if not (isinstance(reward, _NUMBERS) and math.isfinite(reward)):
             raise ValueError(f"the reward callable must return a finite number, got {checks.show(reward)}")
         return float(reward)
 

@@ -115,14 +115,14 @@ class SettingEngine(Engine):
         self._episodes.progress["stages"][index] = 1
 
     def checked_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> np.ndarray:
-        if self.task.discrete:
+        if self.task.discrete.discrete_actions:
             choices = self.task.discrete.check(actions, batch_shape).reshape(self.count)
             return self.task.discrete.to_box(choices, self._episodes.actions, self.task.actions)
         return self.task.actions.check(actions, (*batch_shape, self.task.actions.size))
 
     def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
         if playing is None:
-            self._episodes.actions[:] = actions
+            self._episodes.actions[...] = actions
         else:
             self._episodes.actions[playing] = actions[playing]
         return self._run(True if playing is None else playing)
@@ -146,7 +146,7 @@ class SettingEngine(Engine):
                 self.batch, self._episodes, self.task.num_threads, self.task.slots_per_step, feedback, widths
             )
         shared = threads.shared
-        shared.playing[:] = playing
+        shared.playing[...] = playing
         threads.step()
         extras = {"num_nodes": networks.header["num_nodes"].copy(), "transmit_probs": networks.phases["prob"].copy()}
         if self._open_window is not None:

@@ -54,7 +54,9 @@ class ActionMap:
             raise ValueError(f"an action must be an array of numbers in [-1, 1], got {checks.show(actions)}")
         if array.shape != shape:
             raise ValueError(f"the action must have shape {shape}, got shape {array.shape}")
-        if np.count_nonzero(np.abs(array) <= 1) < array.size:
+        # For a single action, Python is quicker than two calls of NumPy.
+        inside = [-1 <= value <= 1 for value in array.tolist()] if array.ndim == 1 else [(np.abs(array) <= 1).all()]
+        if not all(inside):
             if (np.abs(array) <= 1 + _ROUNDING).all():
                 return np.clip(array, -1, 1)
             try:
