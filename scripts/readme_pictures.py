@@ -33,8 +33,7 @@ def scores(results: dict) -> Figure:
     for place, (label, wanted) in enumerate(kinds.items()):
         best = [best_of(rows, wanted)["score"]["value"] for rows in tasks.values()]
         positions = [index + 0.29 * (place - 1) for index in range(len(tasks))]
-        bars = axes.bar(positions, best, 0.27, color=(COLOURS[0], COLOURS[4], "#aaaaaa")[place], label=label)
-        axes.bar_label(bars, fmt="%.3f", fontsize=7, rotation=90, padding=-24, color="black" if place else "white")
+        axes.bar(positions, best, 0.27, color=(COLOURS[0], COLOURS[4], "#aaaaaa")[place], label=label)
     axes.set_xticks(range(len(tasks)), [task.removeprefix("SlottedAloha")[:-3] or "main" for task in tasks])
     axes.set(ylabel="score on test episodes")
     axes.grid(False, axis="x")
