@@ -36,10 +36,10 @@ class AlohaParallelEnv(TaskAccess, ParallelEnv):
         self.metadata = {**self.metadata, "name": self.task_id}
         self.possible_agents = [f"node_{number}" for number in range(self.task.most_agents)]
         self.agents: list[str] = []
-        view = self.task.view
-        # Each has its own, with its own seed.
-        self.observation_spaces = dict.fromkeys(self.possible_agents, view.observation_space)
-        self.action_spaces = dict.fromkeys(self.possible_agents, view.action_space)
+        # Each has spaces of its own, to seed as it likes.
+        views = dict.fromkeys(self.possible_agents, self.task.view)
+        self.observation_spaces = {agent: view.observation_space for agent, view in views.items()}
+        self.action_spaces = {agent: view.action_space for agent, view in views.items()}
         self._places: dict[str, int] = {}
         self._presence = b""
         self.np_random = np_random()[0]

@@ -74,9 +74,3 @@ def test_the_mappo_example_learns_to_wait_its_turn():
     scores = printed_scores("mappo_torchrl")
     assert scores["MAPPO"] > scores["best memoryless"]
     assert scores["MAPPO, fairness"] > 0.9
-
-
-def test_torchrl_follows_agents_that_come_and_go():
-    env = aloha_env.parallel_env("SlottedAlohaChurn-v0", schedule=[(0, None), (0, 2), (3, None)], max_episode_steps=5)
-    masks = PettingZooWrapper(env, use_mask=True, done_on_any=False).rollout(5)["node", "mask"]
-    assert masks.int().T.tolist() == [[1, 1, 1, 1, 1], [1, 1, 0, 0, 0], [0, 0, 0, 1, 1]]

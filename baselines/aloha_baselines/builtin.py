@@ -241,6 +241,7 @@ def _register_churn_baselines() -> None:
     with_names("aloha-qtf", partial(policy_tree.PolicyTree, fair=True), settings=policy_tree.QTF_SETTINGS)
     with_names("aloha-qtf-published", policy_tree.published_qtf)
     hearing("pseudo-bayesian", crowds.NodeRivest, settings=crowds.NodeRivestSettings(), featured=False)
+    hearing("pseudo-bayesian-published", crowds.published_rivest, featured=False)
     node("aloha-q", per_node.AlohaQ, settings=per_node.AlohaQSettings(frame_slots=50.0), featured=False)
     node("binary-backoff", per_node.NodeBackoff, settings=per_node.NodeBackoffSettings(0.1), featured=False)
     node("binary-backoff-published", per_node.WindowBackoff, featured=False)

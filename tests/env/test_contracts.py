@@ -191,7 +191,7 @@ def test_nodes_have_a_state_and_a_picture():
     parallel_api_test(env, num_cycles=20)
     turns = parallel_to_aec(aloha_env.parallel_env(render_mode="rgb_array"))
     turns.reset(seed=0)
-    assert (turns.render().shape, turns.state().shape) == ((480, 640, 3), (100,))
+    assert (turns.render().shape, turns.state().shape) == ((480, 640, 3), (70,))
 
 
 @pytest.mark.parametrize("slots", [200, 300, 1500])

@@ -37,6 +37,10 @@ class NodeRivest(NodeController):
         return (self.rng.random(len(crowd)) * crowd < 1).astype(np.int64), (crowd,)
 
 
+def published_rivest(view: NodeView) -> NodeRivest:
+    return NodeRivest(view, NodeRivestSettings())
+
+
 @dataclass(frozen=True)
 class RingSettings:
     """A newcomer breaks in after `calm_slots` successes in a row, or as many idle slots."""
