@@ -5,7 +5,19 @@ from typing import NamedTuple
 
 import gymnasium
 import numpy as np
-from released.releases import CHANNEL, CHURN, COEXIST, DRIFT, MAIN, MANY_AGENTS, NODES, RACH, TASK_IDS, TRAFFIC
+from released.releases import (
+    CHANNEL,
+    CHURN,
+    COEXIST,
+    DRIFT,
+    MAIN,
+    MANY_AGENTS,
+    NEW_IN_0_3,
+    NODES,
+    RACH,
+    TASKS_OF_0_2,
+    TRAFFIC,
+)
 
 import aloha_env
 
@@ -25,7 +37,7 @@ class Case(NamedTuple):
 _REAL_CHANNEL = {"rician_k": 3.0, "fading_correlation": 0.9, "ack_loss": 0.1}
 _SHORT = {"max_episode_steps": 15}
 _FEW_SLOTS = {"max_episode_steps": 150, "fairness_window": 50}
-CASES = {task_id: Case(task_id, {}) for task_id in TASK_IDS} | {
+_CASES_OF_0_2 = {task_id: Case(task_id, {}) for task_id in TASKS_OF_0_2} | {
     "queues": Case(MAIN, {"arrival_rate": 0.002, "arrivals": "poisson", "buffer_size": 3, "max_attempts": 4, **_SHORT}),
     "channels": Case(MAIN, {"num_channels": 3, "receiver": "collision", "feedback": "full", **_SHORT}),
     "real channel": Case(MAIN, {"snr_db": [0, 5, 10, 20], **_REAL_CHANNEL, **_SHORT}),
@@ -45,6 +57,8 @@ CASES = {task_id: Case(task_id, {}) for task_id in TASK_IDS} | {
     "legacy reset options": Case(COEXIST, _FEW_SLOTS, {"legacy": ["tdma:100", "aloha:0.3"]}),
     "small burst": Case(RACH, {"num_channels": 20, "num_grants": 5, "burst_ms": 500}, {"num_nodes": 400}),
 }
+# By the release that recorded them.
+CASES = {"0.2.0": _CASES_OF_0_2, "0.3.0": {task_id: Case(task_id, {}) for task_id in NEW_IN_0_3}}
 
 
 class _Log:

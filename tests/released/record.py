@@ -1,32 +1,27 @@
-"""Record what a release does and stores, for later releases to be held to.
+"""Record what the newest release does and stores, for later code to be held to.
 
-With the release installed, from tests/: python -m released.record released/vVERSION [PART ...]
-
-The parts are platform, surface, episodes, scores, runs and files; all by default. The probes use public names only, so
-that the release and today's code can both run them. Never record a folder again with later code. To compare bit for
-bit on a new platform, record all the parts there with the release.
+With that release installed, from tests/: python -m released.record [PART ...]
+The parts are episodes, scores, runs and files; all by default. They use public names only, so that the release and
+today's code can both run them. Never record a folder again with later code.
 """
 
-import inspect
 import json
-import pkgutil
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-import typing
 from pathlib import Path
 
 import gymnasium
 import numpy as np
-from released import episodes, rounding, runs, scores, surface
-from released.releases import DRIFT, TASK_IDS, header_of
+from released import episodes, rounding, runs, scores
+from released.releases import DRIFT, NEWEST, TASK_IDS, folder_of, header_of
 
 import aloha_agents
 import aloha_baselines
 
-KILLED = "train --hidden 8 --num-envs 8 --steps 1600 --max-episode-steps 10 --checkpoint-seconds 0 --snr-db 10 --quiet"
+KILLED = "train --hidden 8 --recurrent 8 --num-envs 8 --steps 1600 --max-episode-steps 10 --checkpoint-seconds 0 --snr-db 10 --quiet"
 
 
 def write_json(path, content):
@@ -39,65 +34,18 @@ def save_groups(path, groups):
     np.savez_compressed(path, **flat)
 
 
-def record_platform(folder):
-    write_json(folder / "platform.json", rounding.this_platform())
-
-
-def record_surface(folder):
-    things = {name: pkgutil.resolve_name(name) for name in surface.public_names()}
-    members = {name: surface.members(thing) for name, thing in things.items() if inspect.isclass(thing)}
-    parameters = {name: surface.parameters(thing) for name, thing in things.items() if _has_signature(thing)}
-    for name in members:
-        for method, found in surface.method_parameters(things[name], members[name]).items():
-            parameters[f"{name}.{method}"] = found
-    content = {
-        "names": list(things),
-        "parameters": parameters,
-        "members": members,
-        "objects": {name: _described(make()) for name, make in surface.OBJECTS.items()},
-        "flags": {command: surface.listed_flags(command) for command in surface.COMMANDS},
-        "options": {task_id: surface.option_values(task_id) for task_id in TASK_IDS},
-        "baselines": {task_id: aloha_baselines.baseline_names(task_id) for task_id in TASK_IDS},
-        "spaces": {task_id: surface.spaces(task_id) for task_id in TASK_IDS},
-        "shipped_seed": {task_id: aloha_agents.load(task_id).about["seed"] for task_id in TASK_IDS},
-    }
-    write_json(folder / "surface.json", content)
-    write_json(folder / "recipes.json", {task_id: _usable_recipes(task_id) for task_id in TASK_IDS})
-
-
-def _has_signature(thing):
-    """Whether a thing is a function or a class. A type alias is callable too, but has no signature."""
-    return callable(thing) and typing.get_origin(thing) is None
-
-
-def _described(thing):
-    names = [name for name in dir(thing) if not name.startswith("_")]
-    return {"members": names, "parameters": surface.method_parameters(thing, names)}
-
-
-def _usable_recipes(task_id):
-    found = {}
-    for recipe in surface.RECIPES:
-        try:
-            found[recipe] = surface.recipe_config(task_id, recipe)
-        except ValueError as refusal:
-            print(f"leaving out {recipe} on {task_id}: {refusal}")
-    return found
-
-
 def record_episodes(folder):
-    save_groups(folder / "episodes.npz", {name: episodes.play(case) for name, case in episodes.CASES.items()})
+    save_groups(folder / "episodes.npz", {name: episodes.play(case) for name, case in episodes.CASES[NEWEST].items()})
 
 
 def record_scores(folder):
-    write_json(folder / "scores.json", {task_id: scores.task_scores(task_id) for task_id in TASK_IDS})
-    write_json(folder / "printed.json", {name: scores.printed_json(name) for name in scores.JSON_COMMANDS})
+    write_json(folder / "scores.json", {task_id: scores.baseline_scores(task_id) for task_id in TASK_IDS})
 
 
 def record_runs(folder):
     acted = {}
     with tempfile.TemporaryDirectory() as scratch:
-        for name in runs.RUNS:
+        for name in runs.NEWEST_RUNS:
             run = runs.train(name, Path(scratch, name))
             _keep_run(run, folder / name)
             policy = aloha_agents.load(run)
@@ -105,12 +53,9 @@ def record_runs(folder):
             acted[f"{name} observations"] = seen
             acted[f"{name} actions"] = runs.replayed_actions(policy, seen)
             acted[f"{name} sampled actions"] = runs.replayed_actions(policy, seen, deterministic=False)
-        killed = _killed_run(Path(scratch, "killed"))
-        _keep_run(killed, folder / "killed")
-        aloha_agents.train(out=killed, resume=True, episodes=2)
-        shutil.copy(killed / "policy.npz", folder / "resumed.npz")
+        _keep_run(_killed_run(Path(scratch, "killed")), folder / "killed")
     np.savez_compressed(folder / "actions.npz", **acted)
-    for name in runs.EXPORTED:
+    for name in runs.EXPORTED[NEWEST]:
         aloha_agents.export_sb3(folder / name, folder / f"{name}.zip", overwrite=True)
 
 
@@ -143,17 +88,10 @@ def record_files(folder):
     (folder / "spec.json").write_text(env.spec.to_json())
 
 
-PARTS = {
-    "platform": record_platform,
-    "surface": record_surface,
-    "episodes": record_episodes,
-    "scores": record_scores,
-    "runs": record_runs,
-    "files": record_files,
-}
+PARTS = {"episodes": record_episodes, "scores": record_scores, "runs": record_runs, "files": record_files}
 
 if __name__ == "__main__":
-    destination = Path(sys.argv[1])
-    destination.mkdir(exist_ok=True)
-    for part in sys.argv[2:] or PARTS:
-        PARTS[part](destination)
+    folder_of(NEWEST).mkdir(exist_ok=True)
+    write_json(folder_of(NEWEST) / "platform.json", rounding.this_platform())
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part](folder_of(NEWEST))

@@ -7,12 +7,18 @@ import numpy as np
 import pytest
 from released import rounding
 
-RELEASES = ("0.1.0", "0.2.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0")
+NEWEST = RELEASES[-1]
+
 TASK_NAMES = ("", "Paper", "Drift", "Fair", "Groups", "SIC", "Traffic", "Counts", "Channel")
 TASK_NAMES += ("Nodes", "Churn", "Coexist", "Rach")
-TASK_IDS = [f"SlottedAloha{name}-v0" for name in TASK_NAMES]
-MAIN, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL, NODES, CHURN, COEXIST, RACH = TASK_IDS
-MANY_AGENTS = (NODES, CHURN)
+TASKS_OF_0_2 = [f"SlottedAloha{name}-v0" for name in TASK_NAMES]
+NEW_IN_0_3 = ["SlottedAlohaChannel-v1", "SlottedAlohaLte-v0", "SlottedAlohaNoma-v0"]
+TASK_IDS = TASKS_OF_0_2 + NEW_IN_0_3
+MAIN, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL, NODES, CHURN, COEXIST, RACH = TASKS_OF_0_2
+CHANNEL_V1, LTE, NOMA = NEW_IN_0_3
+MANY_AGENTS = (NODES, CHURN, NOMA)
+
 RELATIVE = rounding.allowed(1e-6)
 ABSOLUTE = rounding.allowed(1e-7)  # For values that cancel to nearly zero.
 
@@ -65,9 +71,3 @@ def differences(then, now, path=""):
     if now == then or (isinstance(then, float) and now == pytest.approx(then, rel=RELATIVE, abs=ABSOLUTE)):
         return []
     return [f"{path} was {then!r}, and is {now!r}"]
-
-
-def recipe_differences(then, now):
-    """Compare the training options that both have, since a run need store only those of its task's family."""
-    assert {"algorithm", "steps", "features", "hidden", "learning_rate"} <= now.keys()
-    return differences({name: value for name, value in then.items() if name in now}, now)

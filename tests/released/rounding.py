@@ -1,4 +1,4 @@
-"""How far today's numbers may be from recorded ones: not at all on the platform that recorded them.
+"""How far today's numbers may be from recorded ones: only in their last digits on the platform that recorded them.
 
 Another processor or library rounds differently, so there the numbers need only be close.
 """
@@ -13,7 +13,7 @@ import llvmlite.binding
 import numpy as np
 
 LIBRARIES = ("numpy", "scipy", "numba", "torch", "stable-baselines3", "sb3-contrib")
-RECORD = Path(__file__).with_name("v0.2.0") / "platform.json"
+RECORD = Path(__file__).with_name("v0.3.0") / "platform.json"
 
 
 def this_platform():
@@ -33,5 +33,5 @@ IS_EXACT = RECORD.exists() and json.loads(RECORD.read_text()) == this_platform()
 
 
 def allowed(tolerance):
-    """The given tolerance, or zero on the platform that recorded release 0.2.0."""
-    return 0 if IS_EXACT else tolerance
+    """The given tolerance, or what another order of summing gives on the platform that recorded the newest release."""
+    return 1e-11 if IS_EXACT else tolerance

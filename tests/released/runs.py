@@ -2,8 +2,7 @@
 
 import gymnasium
 import numpy as np
-from released import rounding
-from released.releases import CHANNEL, CHURN, COEXIST, COUNTS, MAIN, MANY_AGENTS, NODES, PAPER, RACH
+from released.releases import LTE, MAIN, MANY_AGENTS, NEWEST, NODES, NOMA
 
 import aloha_agents
 import aloha_env
@@ -11,27 +10,28 @@ import aloha_env
 _SMALL = {"hidden": [8], "num_envs": 4, "batch_size": 40, "episodes": 2}
 _FEW_STEPS = {"max_episode_steps": 10, "episode_steps": 0, "rollout_steps": 10, "steps": 160}
 _FEW_SLOTS = {"max_episode_steps": 40, "fairness_window": 20, "steps": 1600}
-_REPLAYED = {"max_episode_steps": 10, "episode_steps": 0, "steps": 400, "replay_size": 1000}
-# The default of these tasks in 0.2.0.
-_PPO = {"recipe": "ppo-memory"}
-# The comments name the features.
-RUNS = {
-    "ppo": {"task": MAIN, **_PPO, "num_nodes_range": [30, 90], **_FEW_STEPS},  # setting
-    "sac": {"task": PAPER, "recipe": "sac", **_REPLAYED},  # setting
-    "dqn": {"task": COEXIST, "recipe": "dqn", **_REPLAYED},  # general
-    "lstm": {"task": COUNTS, "recipe": "general", "recurrent": 8, **_FEW_STEPS},  # general
-    "probing": {"task": CHANNEL, **_PPO, **_FEW_STEPS},
-    "history": {"task": NODES, **_PPO, **_FEW_SLOTS},
-    "history-channels": {"task": NODES, **_PPO, "num_channels": 2, **_FEW_SLOTS},
-    "history-churn": {"task": CHURN, **_PPO, "num_nodes_range": [2, 8], **_FEW_SLOTS},
-    "node": {"task": NODES, **_PPO, "features": "node", "shaping": "age", **_FEW_SLOTS},
-    "barring": {"task": RACH, **_PPO, "num_nodes": 2000, "burst_ms": 1000, **_FEW_STEPS},
+
+# What `record` trains. The last two are named after their features.
+NEWEST_RUNS = {
+    "asymmetric": {"task": MAIN, "recurrent": 8, "num_nodes_range": [30, 90], **_FEW_STEPS},
+    "mappo": {"task": NODES, **_FEW_SLOTS},
+    "timers": {"task": LTE, "num_nodes": 2000, "burst_ms": 1000, **_FEW_STEPS, "max_episode_steps": 100},
+    "fading": {"task": NOMA, **_FEW_SLOTS},
 }
-EXPORTED = ("ppo", "sac", "dqn", "lstm")
+# The folders of each release's runs, and those that it exported too.
+RUNS = {
+    "0.1.0": ["ppo", "sac", "nodes"],
+    "0.2.0": [
+        *("ppo", "sac", "dqn", "lstm", "probing", "barring"),
+        *("history", "history-channels", "history-churn", "node"),
+    ],
+    NEWEST: list(NEWEST_RUNS),
+}
+EXPORTED = {"0.1.0": ["ppo", "sac"], "0.2.0": ["ppo", "sac", "dqn", "lstm"], NEWEST: ["asymmetric"]}
 
 
 def train(name, out):
-    return aloha_agents.train(out=out, seed=3, **_SMALL, **RUNS[name])
+    return aloha_agents.train(out=out, seed=3, **_SMALL, **NEWEST_RUNS[name])
 
 
 def observed_episode(policy):
@@ -60,8 +60,7 @@ def replayed_actions(policy, observations, deterministic=True):
 
 
 def assert_same_weights(policy, path):
-    """Compare a policy with a policy file. One step of the optimiser moves a weight by about 1e-3."""
     with np.load(path) as stored:
         assert policy.arrays.keys() == set(stored) - {"header"}
         for name, weights in policy.arrays.items():
-            np.testing.assert_allclose(weights, stored[name], rtol=0, atol=rounding.allowed(1e-4), err_msg=name)
+            np.testing.assert_array_equal(weights, stored[name], err_msg=name)

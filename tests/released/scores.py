@@ -4,7 +4,7 @@ import contextlib
 import io
 import json
 
-from released.releases import CHURN, COEXIST, MAIN, NODES, RACH, as_json, without
+from released.releases import CHURN, COEXIST, MAIN, NODES, NOMA, RACH, as_json, without
 
 import aloha_agents
 from aloha_agents.cli import main
@@ -14,6 +14,7 @@ SHORTENED = {
     NODES: {"max_episode_steps": 200, "fairness_window": 100},
     CHURN: {"max_episode_steps": 200, "fairness_window": 100, "mean_stay": 300},
     COEXIST: {"max_episode_steps": 200, "fairness_window": 100},
+    NOMA: {"max_episode_steps": 200, "fairness_window": 100},
 }
 # One task of each family, with the grids.
 STORED_BENCHMARK = {
@@ -30,8 +31,6 @@ JSON_COMMANDS = {
     "simulate": f"{_SIMULATE} --seed 3",
     "simulate queues": f"{_SIMULATE} --arrival-rate 0.01 --threshold 1 --transmit-probs 0.1",
 }
-# Whole traces would be most of the record, and every step counts in the score anyway.
-TRACE_STRIDE = 20
 
 
 def comparable(results):
@@ -41,20 +40,21 @@ def comparable(results):
     return as_json(without(results, "format", "format_version", "versions", "cells"))
 
 
-def task_scores(task_id):
-    """The results of the shipped agent's seeds and of every baseline, with the rows by their policy's name."""
-    results = aloha_agents.benchmark(task_id, episodes=2, grid_episodes=0, jobs=1, **SHORTENED.get(task_id, {}))
-    return comparable(results | {"rows": {row["policy"]: _with_thin_trace(row) for row in results["rows"]}})
+def score_of_each(task_id, policies):
+    results = aloha_agents.benchmark(
+        task_id, policies, episodes=2, grid_episodes=0, jobs=1, **SHORTENED.get(task_id, {})
+    )
+    return {row["policy"]: row["score"]["value"] for row in results["rows"]}
+
+
+def baseline_scores(task_id):
+    return score_of_each(task_id, ["baselines"])
 
 
 def without_verdicts(results):
     """Who counts and who is the best baseline depends on the protocol, and on the baselines that came later."""
     rows = {name: without(row, "fair_enough", "rival", "difference") for name, row in results["rows"].items()}
     return comparable(results | {"rows": rows})
-
-
-def _with_thin_trace(row):
-    return row | {"trace": {name: values[::TRACE_STRIDE] for name, values in row["trace"].items()}}
 
 
 def tuned_scores(path):

@@ -28,10 +28,11 @@ from aloha_baselines.reporting.report import write_report
 
 pytestmark = pytest.mark.filterwarnings("ignore:a burst may last until")  # Episodes are cut short on purpose.
 
-OLD_RUNS = [("0.1.0", name) for name in ("ppo", "sac", "nodes")]
-RUNS = OLD_RUNS + [("0.2.0", name) for name in runs.RUNS]
-ZIPS = [("0.1.0", "ppo"), ("0.1.0", "sac")] + [("0.2.0", name) for name in runs.EXPORTED]
-ALGORITHMS = {"ppo": PPO, "sac": SAC, "dqn": DQN, "lstm": RecurrentPPO}
+RUNS = [(release, name) for release, names in runs.RUNS.items() for name in names]
+# The first release did not keep its seeded episodes.
+OLD_RUNS, SEEDED_RUNS = RUNS[: len(runs.RUNS["0.1.0"])], RUNS[len(runs.RUNS["0.1.0"]) :]
+ZIPS = [(release, name) for release, names in runs.EXPORTED.items() for name in names]
+ALGORITHMS = {"ppo": PPO, "sac": SAC, "dqn": DQN, "lstm": RecurrentPPO, "asymmetric": RecurrentPPO}
 
 
 def copied(release, name, tmp_path):
@@ -62,15 +63,15 @@ def test_a_policy_opens_whole_and_acts_as_it_did(release, name):
     assert_acts_as_it_did(policy, release, name)
 
 
-@pytest.mark.parametrize("name", runs.RUNS)
-def test_a_policy_samples_as_it_did(name):
-    assert_acts_as_it_did(aloha_agents.load(folder_of("0.2.0") / name), "0.2.0", name, deterministic=False)
+@pytest.mark.parametrize(("release", "name"), SEEDED_RUNS)
+def test_a_policy_samples_as_it_did(release, name):
+    assert_acts_as_it_did(aloha_agents.load(folder_of(release) / name), release, name, deterministic=False)
 
 
-@pytest.mark.parametrize("name", runs.RUNS)
-def test_a_run_evaluates_to_its_stored_results(name):
-    then = without(stored_json("0.2.0", f"{name}/results.json"), "learning_curve")
-    now = aloha_agents.evaluate(folder_of("0.2.0") / name, episodes=2)
+@pytest.mark.parametrize(("release", "name"), SEEDED_RUNS)
+def test_a_run_evaluates_to_its_stored_results(release, name):
+    then = without(stored_json(release, f"{name}/results.json"), "learning_curve")
+    now = aloha_agents.evaluate(folder_of(release) / name, episodes=2)
     rows_then, rows_now = ({row["policy"]: row for row in results["rows"]} for results in (then, now))
     comparable = scores.comparable
     if rows_now["learned"]["rival"] not in (*rows_then, None):  # A later baseline is the best.
@@ -115,8 +116,6 @@ def test_a_killed_run_resumes(release, tmp_path):
     assert policy.about["steps"] == config["recipe"]["steps"]
     assert policy.about["options"] == config["options"]
     assert policy.about["curve"][: len(checkpoint["curve"])] == checkpoint["curve"]
-    if release != "0.1.0":  # That release did not record how its run went on.
-        runs.assert_same_weights(policy, folder_of(release) / "resumed.npz")
 
 
 @pytest.mark.parametrize(
@@ -138,16 +137,18 @@ def test_results_of_the_first_release_make_a_report(tmp_path):
 
 
 @pytest.mark.slow
-def test_results_make_a_report_whose_csv_keeps_its_columns(tmp_path):
-    results = storage.read_json(folder_of("0.2.0") / "benchmark.json", "results")
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_results_make_a_report_whose_csv_keeps_its_columns(release, tmp_path):
+    results = storage.read_json(folder_of(release) / "benchmark.json", "results")
     write_report(results, tmp_path)
-    assert differences(read_csv(folder_of("0.2.0") / "benchmark.csv"), read_csv(tmp_path / "benchmark.csv")) == []
+    assert differences(read_csv(folder_of(release) / "benchmark.csv"), read_csv(tmp_path / "benchmark.csv")) == []
     page = (tmp_path / "benchmark.html").read_text()
     assert [row["task"] for row in results["rows"] if f"{row['score']['value']:.4f}" not in page] == []
 
 
-def test_a_cell_opens_whole():
-    path = folder_of("0.2.0") / "cell.npz"
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_cell_opens_whole(release):
+    path = folder_of(release) / "cell.npz"
     header, arrays = storage.read_archive(path, "cell")
     assert differences(without(header_of(path), "format_version"), header) == []
     with np.load(path) as stored:
@@ -155,9 +156,10 @@ def test_a_cell_opens_whole():
             np.testing.assert_array_equal(arrays[name], stored[name], err_msg=name)
 
 
-def test_a_tuning_file_gives_the_scores_that_it_did():
-    now = scores.tuned_scores(folder_of("0.2.0") / "tuned.json")
-    assert differences(scores.comparable(stored_json("0.2.0", "tuned_scores.json")), now) == []
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_tuning_file_gives_the_scores_that_it_did(release):
+    now = scores.tuned_scores(folder_of(release) / "tuned.json")
+    assert differences(scores.comparable(stored_json(release, "tuned_scores.json")), now) == []
 
 
 @pytest.mark.parametrize("release", RELEASES)

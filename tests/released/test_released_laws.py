@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import SIGMAS, standard_error
 from released import laws
-from released.releases import folder_of, stored_arrays, stored_json
+from released.releases import TASKS_OF_0_2, folder_of, stored_arrays
 
 from aloha_env import batch
 
@@ -28,7 +28,7 @@ def departures(task_id, **options):
     return [name for name, gap in gaps.items() if abs(gap.mean()) > SIGMAS * standard_error(gap) + rounding[name]]
 
 
-@pytest.mark.parametrize("task_id", stored_json("0.1.0", "surface.json")["spaces"])
+@pytest.mark.parametrize("task_id", [*TASKS_OF_0_2[:7], laws.NODES])
 def test_reward_and_dynamics_keep_their_law(task_id, other_draws):
     """If this fails, published results no longer compare: give the changed task a new id."""
     assert departures(task_id) == []
