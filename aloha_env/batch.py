@@ -27,6 +27,7 @@ class Batch:
         self.check_size(self._sizes)
         self.networks = state.allocate_networks(count, 0, phases)
         self.networks.header["window"] = fairness_window
+        self.networks.header["success_credit"] = 1
         # Each is made for the first network that needs it, so that no other pays for compiling its path.
         self.queues: state.Queues | None = None
         self.links: state.Links | None = None
@@ -36,6 +37,11 @@ class Batch:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_restart": None}
+
+    def count_bits(self) -> None:
+        """From now on, let fairness windows count delivered bits. Steps of the receiver's tasks support this."""
+        self.networks.header["counts_bits"] = True
+        self.networks.header["success_credit"] = 0
 
     def trace_slots(self, slots: int, nodes: int) -> None:
         """From now on, mark who sent and who was decoded in the first `slots` slots of each call."""
@@ -127,7 +133,7 @@ class Batch:
 
     def forget_history(self) -> None:
         """Drop what was measured so far and open a new fairness window. Phases and queues stay."""
-        self.networks.nodes[["successes", "window_successes"]] = 0
+        self.networks.nodes[["successes", "window_credit"]] = 0
         self.networks.header[["window_slots", "window_nodes", "window_winners", "window_sum", "window_squares"]] = 0
         if self.queues is not None:
             self.queues.delays[:] = 0

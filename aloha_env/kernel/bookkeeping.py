@@ -37,15 +37,23 @@ def close_occupancy(phases: np.ndarray, slots: int) -> None:
 @inlined
 def credit_successes(header: Record, nodes: np.ndarray, index: int, count: int) -> None:
     """Credit a node with `count` > 0 decoded transmissions."""
+    nodes[uint64(index)].successes += count
+    credit_window(header, nodes, index, count * header.success_credit)
+
+
+@inlined
+def credit_window(header: Record, nodes: np.ndarray, index: int, amount: float) -> None:
+    """Add to what a node has had in the open fairness window."""
+    if amount == 0:
+        return
     node = nodes[uint64(index)]
-    earlier = node.window_successes
+    earlier = node.window_credit
     if earlier == 0:
         nodes[uint64(header.window_winners)].winner = index
         header.window_winners += 1
-    node.window_successes = earlier + count
-    node.successes += count
-    header.window_sum += count
-    header.window_squares += count * (2.0 * earlier + count)
+    node.window_credit = earlier + amount
+    header.window_sum += amount
+    header.window_squares += amount * (2 * earlier + amount)
 
 
 @inlined
@@ -94,8 +102,8 @@ def close_segment(header: Record, nodes: np.ndarray, tally: np.ndarray, slots: i
 
 @inlined
 def open_window(header: Record, nodes: np.ndarray) -> None:
-    """Start a new fairness window. Only the nodes that had a success in the last one need clearing."""
+    """Start a new fairness window. Only the nodes that had credit in the last one need clearing."""
     for entry in range(header.window_winners):
-        nodes[nodes[entry].winner].window_successes = 0
+        nodes[nodes[entry].winner].window_credit = 0.0
     header.window_slots = header.window_nodes = header.window_winners = 0
     header.window_sum = header.window_squares = 0.0

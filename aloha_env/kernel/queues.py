@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import int64, uint64
 
-from aloha_env.kernel.bookkeeping import refresh_age
+from aloha_env.kernel.bookkeeping import credit_window, refresh_age
 from aloha_env.kernel.draws import next_pair
 from aloha_env.kernel.intrinsics import larger, smaller
 from aloha_env.kernel.jit import compiled, helper, inlined
@@ -128,6 +128,8 @@ def deliver(network: NetworkState, queues: Queues, index: int, slot: int) -> int
         if len(queues.delays):
             queues.delays[_delay_bin(slot + 1 - birth)] += 1
         refresh_age(header, network.tally, network.nodes[uint64(index)], birth, slot)
+    if header.counts_bits:
+        credit_window(header, network.nodes, index, completed * header.packet_bits)
     network.tally[DELIVERIES] += completed
     header.backlog -= completed
     queue.held = completed

@@ -56,6 +56,8 @@ def _log_of_action(log_range: np.ndarray, action: np.ndarray, index: int) -> flo
 @inlined
 def _apply_action(header: Record, phases: np.ndarray, log_range: np.ndarray, action: np.ndarray) -> None:
     header.threshold = math.exp(_log_of_action(log_range, action, 0))
+    if header.counts_bits and header.packet_bits == 0:
+        header.success_credit = math.log1p(header.threshold) / math.log(2)
     log_prob = 0.0
     for number in range(len(phases)):
         log_prob += _log_of_action(log_range, action, 1 + number)

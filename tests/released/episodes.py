@@ -26,6 +26,7 @@ MOST_STEPS = 1050
 # A batch has short episodes, so that it is seen to start new ones.
 BATCH_SIZE, BATCH_STEPS, BATCH_TIME_LIMIT = 3, 20, 8
 SEND_PROB = 0.15
+FAIRNESS_WAS_OVER_PACKETS = TASKS_OF_0_2[: TASKS_OF_0_2.index(NODES)]
 
 
 class Case(NamedTuple):
@@ -148,6 +149,8 @@ def play_batch(case):
 
 def play(case):
     """{"ADAPTER/NAME": values} of a case, in one environment and in a batch."""
+    if case.task_id in FAIRNESS_WAS_OVER_PACKETS:
+        case = case._replace(options=case.options | {"fairness_over": "packets"})
     if case.task_id in MANY_AGENTS:
         played = {"parallel_env": play_parallel(case), "array_env": play_batch(case)}
     else:

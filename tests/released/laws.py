@@ -22,7 +22,7 @@ def episode_statistics(task_id, **options):
 
 
 def _setting_parts(task_id, options):
-    envs = gymnasium.make_vec(task_id, 96, **options)
+    envs = gymnasium.make_vec(task_id, 96, fairness_over="packets", **options)
     envs.reset(seed=500)
     # Few senders without backoff; backoff that starts in phase 2, which on Fair is just unfair; and nearly everyone.
     for steps, action in [(40, [0.1, -0.1, 1, 1, 1, 1]), (40, [0.3, 1, 1, -0.2, 1, 1]), (20, [-0.4, 1, *[0.5] * 4])]:

@@ -97,6 +97,7 @@ class RachTask(Task):
             actions=ActionMap(0, (ONE_BIT_THRESHOLD, ONE_BIT_THRESHOLD), self.view.min_transmit_prob),
             slots_per_step=STEP_SLOTS,
             feedback="counts",
+            fairness_over="packets",
             num_threads=self.num_threads,
         )
 

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.batch import Batch, sizes_for
 from aloha_env.core.engine import Generators, Info, Report
+from aloha_env.core.metrics import share_of
 from aloha_env.families.common.references import equal_snr_references, reference
 from aloha_env.families.common.slot_engine import SlotEngine
 from aloha_env.families.common.slot_scene import SlotScene
-from aloha_env.families.receiver.bit_fairness import NO_BITS_WITH_QUEUES, BitFairness
 from aloha_env.families.receiver.observations import FEEDBACK_LEVELS
 from aloha_env.families.receiver.rewards import FairSumRate, reward_of_one, rewards_of_all
 from aloha_env.families.receiver.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks, checked_network
@@ -51,10 +51,6 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
         self._open_window: np.ndarray | None = None
         if isinstance(task.reward, FairSumRate) and task.slots_per_step % task.fairness_window:
             self._open_window = np.zeros((self.count, 2, 2))
-        # A step of whole windows has one threshold in each, so the kernel's index over packets is that over bits.
-        self._bit_fairness: BitFairness | None = None
-        if task.fairness_over == "bits" and task.slots_per_step % task.fairness_window:
-            self._bit_fairness = BitFairness(self.count)
         self._episode_truths = EpisodeTruths(self.count)
         self._info_keys: tuple[str, ...] = INFO_KEYS
         self._step_threads: StepThreads | None = None
@@ -100,9 +96,8 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
             return np.zeros((self.count, 4))
         header = self.batch.networks.header
         rate, index = self._open_window[:, 1].T
-        latest = header["fairness"] if self._bit_fairness is None else self._bit_fairness.latest
         relative_rate = rate / np.where(references > 0, references, 1)
-        return np.column_stack([header["window_slots"] / header["window"], relative_rate, index, latest])
+        return np.column_stack([header["window_slots"] / header["window"], relative_rate, index, header["fairness"]])
 
     def start_episodes(self, indices: Sequence[int], rngs: Generators, task: "ReceiverTask") -> None:
         # Most networks get their references from a formula, in one call for each receiver and number of channels.
@@ -113,8 +108,6 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
                 self._plan_timeline(index, drawn, rngs[index])
             else:
                 network = checked_network(drawn)
-                if task.fairness_over == "bits" and not network.saturated:
-                    raise ValueError(NO_BITS_WITH_QUEUES)
                 self.batch.load(index, network, rngs[index], self._most_nodes)
                 if drawn.saturated and (drawn.equal_snrs or task.in_units_of_c):
                     by_formula[drawn.receiver, drawn.num_channels][index] = drawn
@@ -127,8 +120,10 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
         self._episodes.actions[indices] = 0
         if self._open_window is not None:
             self._open_window[indices] = 0
-        if self._bit_fairness is not None:
-            self._bit_fairness.restart(indices, self.batch.networks)
+        # Where a window has one threshold and no queues, all packets are equally large and give the same index.
+        packets_differ = task.slots_per_step % task.fairness_window or self.batch.queues is not None
+        if task.fairness_over == "bits" and packets_differ:
+            self.batch.count_bits()
         self._info_keys = INFO_KEYS if self.batch.queues is None else INFO_KEYS + QUEUE_INFO_KEYS
 
     def reseed(self, index: int, rng: np.random.Generator) -> None:
@@ -228,9 +223,6 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
         shared = threads.shared
         shared.playing[...] = playing
         threads.step()
-        if self._bit_fairness is not None:
-            self._bit_fairness.add_step(networks, shared.playing)
-            shared.infos[INFO_KEYS.index("fairness")] = self._bit_fairness.latest
         extras = {"num_nodes": networks.header["num_nodes"].copy(), "transmit_probs": networks.phases["prob"].copy()}
         if self.batch.has_several_channels:
             extras["num_channels"] = networks.header["num_channels"].copy()
@@ -242,11 +234,14 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
     def _follow_open_window(self, window: np.ndarray, played: np.ndarray, sum_rates: np.ndarray) -> None:
         header, successes = self.batch.networks.header, self.batch.networks.tally[:, SUCCESSES]
         opened = header["window_slots"] < self.task.slots_per_step
-        rates = np.where(
-            opened, sum_rates * header["window_sum"] / np.maximum(successes, 1), window[:, 1, 0] + sum_rates
+        of_new_window = np.where(
+            header["counts_bits"],
+            header["window_sum"] / (self.task.slots_per_step * header["num_channels"]),
+            sum_rates * header["window_sum"] / np.maximum(successes, 1),
         )
-        if self._bit_fairness is None:
-            fairness = header["window_sum"] ** 2 / np.maximum(header["window_nodes"] * header["window_squares"], 1)
-        else:
-            fairness = self._bit_fairness.of_open_window
-        window[played] = np.stack([window[:, 1], np.column_stack([rates, fairness])], axis=1)[played]
+        rates = np.where(opened, of_new_window, window[:, 1, 0] + sum_rates)
+        window[played] = np.stack([window[:, 1], np.column_stack([rates, self._open_fairness()])], axis=1)[played]
+
+    def _open_fairness(self) -> np.ndarray:
+        header = self.batch.networks.header
+        return share_of(header["window_sum"] ** 2, header["window_nodes"] * header["window_squares"])

@@ -40,11 +40,6 @@ class FairSumRate(SumRate):
     Bits are paid on the fairness of the window in which they were sent. Where steps end inside a window, its bits
     so far are paid on its index so far, and the next step takes that payment back. `info["open_window"]` then
     holds that window's summed rate and its index, before and after the step.
-
-    An index over packets can be padded if a window has several steps. On Fair with slots_per_step=200, four steps of
-    mu = 20 and q = (1, 1, 1, 1, 0.0002), and then one of mu = 0.012 and q = 1, do so. No other cycle is known to pay:
-    none of two to four actions beat the best constant action on Fair, nor any of five on three networks of Channel-v1
-    with unequal SNRs.
     """
 
     fairness_floor: float = option(0.5, Number(1e-9, 1), "The Jain index under which the reward falls.")

@@ -20,7 +20,6 @@ from aloha_env.families.common.node_snrs import stored_options_for_new_snrs
 from aloha_env.families.common.references import reference, reference_name
 from aloha_env.families.receiver import truth
 from aloha_env.families.receiver.actions import ActionMap
-from aloha_env.families.receiver.bit_fairness import NO_BITS_WITH_QUEUES
 from aloha_env.families.receiver.channels import PlacedNetworks
 from aloha_env.families.receiver.discrete import DiscreteActions
 from aloha_env.families.receiver.engine import ReceiverEngine
@@ -73,9 +72,9 @@ class ReceiverTask(TaskWithFairness):
     slots_per_step: int = same_as(ObservationMap, "slots_per_step")
     feedback: str = same_as(ObservationMap, "feedback")
     fairness_over: str = option(
-        "packets",
-        Choice("packets", "bits"),
-        "What the fairness index counts for each node. A packet carries log2(1 + mu) bits.",
+        "bits",
+        Choice("bits", "packets"),
+        "What the fairness index counts for each node. An index over packets can be padded with tiny ones.",
     )
 
     parts = ("scenario", "reward", "actions", "discrete")
@@ -87,18 +86,6 @@ class ReceiverTask(TaskWithFairness):
         super().__post_init__()
         if self.discrete:
             checks.number("discrete_ratio", self.discrete.discrete_ratio, self.actions.min_backoff_ratio, 1)
-        if self.fairness_over == "bits":
-            self._check_bits_can_be_counted()
-
-    def _check_bits_can_be_counted(self) -> None:
-        if isinstance(self.scenario, RandomNetworks) and self.scenario.queued:
-            raise ValueError(NO_BITS_WITH_QUEUES)
-        # Between steps, the kernel's counts tell the packets of two windows apart, but not those of three.
-        if self.slots_per_step > self.fairness_window and self.slots_per_step % self.fairness_window:
-            raise ValueError(
-                f"with fairness_over='bits', slots_per_step must be at most fairness_window={self.fairness_window} "
-                f"or a multiple of it, got {self.slots_per_step}"
-            )
 
     @cached_property
     def observations(self) -> ObservationMap:

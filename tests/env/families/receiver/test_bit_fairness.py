@@ -5,9 +5,9 @@ import math
 import gymnasium
 import numpy as np
 import pytest
-from helpers import MAIN, TRAFFIC
+from helpers import FAIR, MAIN, TRAFFIC
 
-from aloha_env import Network, Timeline
+from aloha_env import Burst, Network, Timeline
 from aloha_env.families.receiver.rewards import FairSumRate
 from aloha_env.kernel.state import DECODED
 from aloha_env.tasks import make_task
@@ -60,10 +60,10 @@ class Ledger:
 
 
 @pytest.mark.parametrize("networks", NETWORKS)
-@pytest.mark.parametrize(("step_slots", "window"), [(4, 20), (7, 20), (19, 20), (1, 3), (20, 20), (12, 4)])
+@pytest.mark.parametrize(("step_slots", "window"), [(4, 20), (7, 20), (19, 20), (1, 3), (20, 20), (12, 4), (11, 4)])
 def test_the_info_and_the_reward_follow_a_count_of_each_nodes_bits(networks, step_slots, window):
     options = {"slots_per_step": step_slots, "fairness_window": window, "reward": FairSumRate(0.9)}
-    task = make_task(MAIN, options | {"scenario": NETWORKS[networks], "fairness_over": "bits"})
+    task = make_task(MAIN, options | {"scenario": NETWORKS[networks]})
     engine, rng, count = task.engine(3), np.random.default_rng(0), 3
     engine.batch.trace_slots(step_slots, MOST_NODES)
     ledgers, earned = [None] * count, np.zeros(count)
@@ -89,15 +89,24 @@ def test_the_info_and_the_reward_follow_a_count_of_each_nodes_bits(networks, ste
                 assert earned[index] * info.get("num_channels", 1) == pytest.approx(ledger.earnings(0.9))
 
 
-@pytest.mark.parametrize(
-    ("task_id", "options", "message"),
-    [
-        (MAIN, {"slots_per_step": 1500}, "at most fairness_window=1000 or a multiple of it, got 1500"),
-        (MAIN, {"fairness_over": "bytes"}, "Allowed: packets, bits"),
-        (TRAFFIC, {}, "needs saturated nodes"),
-        (MAIN, {"scenario": lambda rng: Network(5, 10, arrival_rate=0.1, packet_bits=1)}, "needs saturated nodes"),
-    ],
-)
-def test_what_cannot_be_counted_is_refused(task_id, options, message):
-    with pytest.raises(ValueError, match=message):
-        gymnasium.make(task_id, **{"fairness_over": "bits"} | options).reset(seed=0)
+def test_with_queues_a_node_is_credited_with_what_it_delivered():
+    """Each node has one packet of a bit. A threshold with room for more must not count as more."""
+    burst = Network(4, 60, arrival_rate=0, packet_bits=1, bursts=[Burst(0, 1)])
+    env = gymnasium.make(TRAFFIC, scenario=lambda rng: burst, slots_per_step=3)
+    env.reset(seed=0)
+    delivered = 0
+    for threshold in [1.01, 100] * 40:
+        info = env.step(env.unwrapped.encode_action(threshold, 0.2))[4]
+        delivered += round(3 * info["deliveries"])
+        assert info["fairness"] == pytest.approx(delivered / 4)
+    assert delivered == 4
+
+
+def test_padding_a_window_with_tiny_packets_does_not_pay():
+    def mean_reward(settings):
+        env = gymnasium.make(FAIR, slots_per_step=200)
+        env.reset(seed=0)
+        return np.mean([env.step(env.unwrapped.encode_action(*one))[1] for one in settings * 20])
+
+    few_hold_the_channel, all_send_next_to_nothing = (20, [1, 1, 1, 1, 0.0002]), (0.012, 1.0)
+    assert mean_reward([few_hold_the_channel] * 4 + [all_send_next_to_nothing]) < 0.1 * mean_reward([(25, 0.02)] * 5)
