@@ -19,10 +19,10 @@ from aloha_agents.torch_stack import require_torch_stack
 from aloha_baselines import storage
 from aloha_baselines.aids import optional
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.digests import versions
 from aloha_baselines.evaluation.isolation import isolated
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.rollouts import compile_for
+from aloha_baselines.evaluation.versions import versions
 from aloha_baselines.evaluation.workers import local_processes, run_calls
 from aloha_baselines.progress import progress_bar
 from aloha_baselines.registry import featured_baselines

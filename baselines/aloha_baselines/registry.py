@@ -10,8 +10,8 @@ from typing import NamedTuple, TypedDict, Unpack
 
 import numpy as np
 
-from aloha_baselines.evaluation.digests import fingerprint
 from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec
+from aloha_baselines.evaluation.versions import fingerprint
 from aloha_baselines.policy import Policy, own_env
 from aloha_baselines.records import SettingValues, TunedSettings
 from aloha_baselines.settings import Settings, tunable_fields, with_values

@@ -5,13 +5,13 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from aloha_agents.external.outputs import MEANINGS
 from aloha_agents.external.outside_policy import OutsidePolicy
 from aloha_agents.loading import reimported
 from aloha_agents.policies.trained import TrainedPolicy, check_same_meaning
 from aloha_baselines.evaluation.copies import is_sb3_model, is_torch_module
-from aloha_baselines.evaluation.digests import fingerprint
+from aloha_baselines.evaluation.outputs import MEANINGS
 from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec
+from aloha_baselines.evaluation.versions import fingerprint
 from aloha_env import checks
 from aloha_env.core.view import View
 from aloha_env.options import OptionValues, plain_options

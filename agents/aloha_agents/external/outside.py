@@ -11,8 +11,8 @@ from aloha_agents.loading import load, names_task, reimported
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_agents.runs import seed_folders
 from aloha_baselines.evaluation.copies import is_sb3_model, is_torch_module
-from aloha_baselines.evaluation.digests import fingerprint, package_digest
 from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec
+from aloha_baselines.evaluation.versions import fingerprint, package_digest
 from aloha_baselines.policy import Controller
 from aloha_baselines.storage import user_path
 from aloha_env import checks

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium.spaces import Space
 
-from aloha_agents.external.actors import Predictor, RowByRow
-from aloha_agents.external.outputs import Outputs
+from aloha_baselines.evaluation.actors import Predictor, RowByRow
 from aloha_baselines.evaluation.copies import is_a, is_sb3_model, is_torch_module
 from aloha_baselines.evaluation.each_agent import as_array
+from aloha_baselines.evaluation.outputs import Outputs
 from aloha_env import checks
 from aloha_env.core.view import View
 
 if TYPE_CHECKING:
-    from aloha_agents.external.modules import ModuleActor
     from aloha_agents.external.wrapping import Wrapped, Wrapping
+    from aloha_baselines.evaluation.modules import ModuleActor
 
 _SAY = "aloha_agents.Agent(model, wrappers=[...])"
 
@@ -102,7 +102,7 @@ def _actor_for(policy: Any, outputs: Outputs) -> "Predictor | ModuleActor | RowB
         return Predictor(policy, outputs)
     if not is_torch_module(policy):
         return RowByRow(policy)
-    from aloha_agents.external.modules import ModuleActor  # It imports torch.
+    from aloha_baselines.evaluation.modules import ModuleActor  # It imports torch.
 
     return ModuleActor(policy, outputs)
 

@@ -17,8 +17,8 @@ from aloha_agents.policies.trained import TrainedPolicy
 from aloha_agents.records import About
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.digests import versions
 from aloha_baselines.evaluation.rollouts import mean_score
+from aloha_baselines.evaluation.versions import versions
 from aloha_baselines.progress import progress_bar
 from aloha_baselines.records import CurvePoint
 

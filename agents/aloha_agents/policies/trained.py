@@ -13,8 +13,8 @@ from aloha_agents.policies.network import NumpyNetwork
 from aloha_agents.recipes.recipe import Recipe
 from aloha_agents.records import About
 from aloha_baselines import storage
-from aloha_baselines.evaluation.digests import package_digest
 from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.versions import package_digest
 from aloha_baselines.policy import State, ViewController
 from aloha_env.core.view import UnknownViewError, View, view_from
 

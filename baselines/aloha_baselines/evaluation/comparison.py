@@ -10,11 +10,11 @@ import numpy as np
 
 from aloha_baselines.compat.released_results import flat_metrics
 from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.digests import versions
 from aloha_baselines.evaluation.jobs import Job, play_jobs
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.statistics import exceeds, interquartile_mean_estimate, mean_estimate, settling_slots
 from aloha_baselines.evaluation.summaries import Summary, metric_means, shortfall
+from aloha_baselines.evaluation.versions import versions
 from aloha_baselines.records import BoundCheck, GridPoint, MetricDescription, Results, Row
 from aloha_env import checks
 from aloha_env.core import Metric, Task

@@ -14,11 +14,11 @@ import numpy as np
 from aloha_baselines import storage
 from aloha_baselines.aids import optional
 from aloha_baselines.evaluation.copies import Parcel, copy_if_possible
-from aloha_baselines.evaluation.digests import package_digest, task_fingerprint, versions
 from aloha_baselines.evaluation.isolation import isolated
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.rollouts import PolicyError, PolicyWarning, compile_for, play_episodes
 from aloha_baselines.evaluation.summaries import Summary, summarise
+from aloha_baselines.evaluation.versions import package_digest, task_fingerprint, versions
 from aloha_baselines.evaluation.workers import run_calls
 from aloha_baselines.progress import progress_bar
 from aloha_env.options import OptionValues

@@ -19,7 +19,7 @@ from stable_baselines3.common.vec_env import (
 
 import aloha_agents
 from aloha_agents import Agent
-from aloha_baselines.evaluation.digests import fingerprint
+from aloha_baselines.evaluation.versions import fingerprint
 
 
 class Counting:
@@ -90,7 +90,7 @@ def test_a_fingerprint_follows_what_a_policy_reads_and_holds_between_processes(t
     module.bias.data += 1
     assert before not in (None, fingerprint(lambda seen: module(seen)))
     (tmp_path / "script.py").write_text(
-        "from aloha_baselines.evaluation.digests import fingerprint\nimport sys\ngain = float(sys.argv[1])\n"
+        "from aloha_baselines.evaluation.versions import fingerprint\nimport sys\ngain = float(sys.argv[1])\n"
         "class Mine:\n    def predict(self, seen): return gain * seen\nprint(fingerprint(Mine()))"
     )
     first, again, other = (python(tmp_path / "script.py", gain, cwd=ROOT) for gain in (1, 1, 2))

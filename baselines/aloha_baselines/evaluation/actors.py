@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aloha_agents.external.outputs import Outputs
 from aloha_baselines.evaluation.copies import is_torch_module
+from aloha_baselines.evaluation.outputs import Outputs
 from aloha_env import checks
 
 # What a `predict` is given, by name, if it takes it.

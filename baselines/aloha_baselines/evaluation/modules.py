@@ -9,10 +9,10 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from torch.distributions import Distribution
 
-from aloha_agents.external.actors import WRITE_PREDICT, call_with_tensors, extra_parameters, require_optional
-from aloha_agents.external.outputs import GAUSSIAN_MEANINGS, Outputs
+from aloha_baselines.evaluation.actors import WRITE_PREDICT, call_with_tensors, extra_parameters, require_optional
 from aloha_baselines.evaluation.copies import copy_if_possible
 from aloha_baselines.evaluation.each_agent import as_array
+from aloha_baselines.evaluation.outputs import GAUSSIAN_MEANINGS, Outputs
 from aloha_baselines.evaluation.rollouts import PolicyWarning
 from aloha_env import checks
 
