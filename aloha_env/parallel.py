@@ -18,7 +18,7 @@ from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import TaskOptions
 from aloha_env.options import OptionValues
 from aloha_env.seeding import OwnRandomness
-from aloha_env.task_access import TaskAccess
+from aloha_env.task_access import TaskAccess, spaces_of
 from aloha_env.tasks import NODE_TASK, make_task
 
 Value = TypeVar("Value")
@@ -48,14 +48,14 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
         self.metadata = {**self.metadata, "name": self.task_id}
         self.possible_agents = [f"node_{number}" for number in range(played.agents_per_episode)]
         self.agents: list[str] = []
-        view = played.view
+        seen, acted = spaces_of(played)
         # Each agent has spaces of its own, to seed as it likes.
-        self.observation_spaces = {agent: copy.copy(view.observation_space) for agent in self.possible_agents}
-        self.action_spaces = {agent: copy.copy(view.action_space) for agent in self.possible_agents}
+        self.observation_spaces = {agent: copy.copy(seen) for agent in self.possible_agents}
+        self.action_spaces = {agent: copy.copy(acted) for agent in self.possible_agents}
         self._episode_rng: np.random.Generator | None = None
         self._seeded_spaces: dict[str, np.random.Generator] = {}  # the generators that `reset` gave to action spaces
         # The valid actions where they are discrete, and else None.
-        self._choices = set(range(view.action_space.n)) if isinstance(view.action_space, Discrete) else None
+        self._choices = set(range(acted.n)) if isinstance(acted, Discrete) else None
         self._indices: dict[str, int] = {}  # of the present agents, along the engine's agent axis
         self._presence = b""  # the engine's "present", as bytes, which are quick to compare
 

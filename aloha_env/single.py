@@ -12,7 +12,7 @@ from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
 from aloha_env.options import OptionValues
 from aloha_env.seeding import OwnRandomness
-from aloha_env.task_access import TaskAccess
+from aloha_env.task_access import TaskAccess, spaces_of
 from aloha_env.tasks import MAIN_TASK, lists_task_options, make_task
 
 
@@ -44,8 +44,7 @@ class AlohaEnv(TaskAccess, OwnRandomness, gymnasium.Env[np.ndarray, ArrayLike]):
         if task.agent_shape:
             refuse_many_agents(task.task_id)
         self._open(task.engine(1), render_mode)
-        self.action_space = task.view.action_space
-        self.observation_space = task.view.observation_space
+        self.observation_space, self.action_space = spaces_of(task)
         self._episode_rng: np.random.Generator | None = None
 
     def reset(self, *, seed: int | None = None, options: OptionValues | None = None) -> tuple[np.ndarray, Info]:

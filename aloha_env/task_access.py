@@ -1,17 +1,40 @@
 """What every adapter offers beside reset and step."""
 
+import copy
 from typing import Any
 
 import numpy as np
 from gymnasium import logger
+from gymnasium.spaces import Box, Space
 
 from aloha_env import checks
 from aloha_env.core.engine import Engine, Report
 from aloha_env.core.rendering import RENDER_MODES, Viewer
+from aloha_env.core.task import Task
 from aloha_env.families.nodes.helpers import NodeHelpers
 from aloha_env.families.receiver.helpers import ReceiverHelpers
 from aloha_env.network import Network
 from aloha_env.options import OptionValues
+
+_ORIGIN = "aloha_env_origin"
+
+
+def spaces_of(task: Task) -> tuple[Box, Space]:
+    """One agent's observation space and action space, marked with their task.
+
+    Stable-Baselines3 saves the spaces with a model, so the benchmark can tell what a saved model was trained on.
+    """
+    view = task.view
+    spaces = copy.copy(view.observation_space), copy.copy(view.action_space)
+    origin = {**task.describe(), "view": view.describe()}
+    for space in spaces:
+        setattr(space, _ORIGIN, origin)
+    return spaces
+
+
+def origin_of_spaces(owner: Any) -> dict[str, Any] | None:
+    """The description of a task and of its "view", if a space of a model or environment came from `spaces_of`."""
+    return getattr(owner.action_space, _ORIGIN, None) or getattr(owner.observation_space, _ORIGIN, None)
 
 
 class TaskAccess(ReceiverHelpers, NodeHelpers):

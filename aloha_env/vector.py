@@ -17,7 +17,7 @@ from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
 from aloha_env.options import OptionValues
 from aloha_env.seeding import OwnRandomness, checked_generator
-from aloha_env.task_access import TaskAccess
+from aloha_env.task_access import TaskAccess, spaces_of
 from aloha_env.tasks import MAIN_TASK, Task, lists_task_options, make_task
 
 _TASKS_OWN: Any = object()
@@ -74,8 +74,9 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         self._open(task.engine(num_envs), render_mode)
         task.warn_of_time_limit()
         self.num_envs = self._engine.count
-        self.single_action_space = functools.reduce(batch_space, task.agent_shape, task.view.action_space)
-        self.single_observation_space = functools.reduce(batch_space, task.agent_shape, task.view.observation_space)
+        seen, acted = spaces_of(task)
+        self.single_action_space = functools.reduce(batch_space, task.agent_shape, acted)
+        self.single_observation_space = functools.reduce(batch_space, task.agent_shape, seen)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._team_reward = checks.flag("team_reward", team_reward) and bool(task.agent_shape)

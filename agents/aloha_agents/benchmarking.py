@@ -8,29 +8,23 @@ from pathlib import Path
 from typing import NamedTuple, Unpack
 
 from aloha_agents import runs
-from aloha_agents.evaluation import warn_if_redefined
 from aloha_agents.external.agent import Agent
-from aloha_agents.external.live_options import own_task_id, with_live_options
-from aloha_agents.external.outside import open_policies, policy_spec, with_adapters
-from aloha_agents.learner.plans import require_one_experiment, stored_task
+from aloha_agents.external.outside import open_runs, own_task, specs_of
+from aloha_agents.external.trained_options import as_played
 from aloha_agents.loading import shipped_seeds
-from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import registry, storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Comparison, Contest
-from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_baselines.evaluation.policy_spec import PolicySpec, UnsuitedError
 from aloha_baselines.registry import BASELINES, SHIPPED
 from aloha_baselines.reporting.results_table import ResultsTable
 from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning
 from aloha_env import checks
-from aloha_env.core.task_options import without_threads
 from aloha_env.option_types import TaskOptions
-from aloha_env.options import OptionValues
 from aloha_env.tasks import (
     ALL_TASKS,
     MAIN_TASK,
     Task,
-    find_task,
     lists_task_options,
     make_task,
     refuse_misspelt_arguments,
@@ -107,10 +101,13 @@ def benchmark(
     opened = [policy for entrant in entrants for policy in entrant.runs]
     registered = _default_tasks(opened) if named_tasks is None else named_tasks
     distinct = {task.task_id: task for task in registered}.values()
-    played = [_as_played(task, opened, standard, options) for task in distinct]
+    played = [as_played(task, [] if standard else opened, options) for task in distinct]
     tuned = None if tuned is None else read_tuning(tuned)
     check_tuning_applies(tuned, played)
     contests = _contests(played, entrants, tuned, policies is _EVERYTHING)
+    if named_tasks is not None:
+        for task_id in {task.task_id for task in played} - {contest.task.task_id for contest in contests}:
+            raise ValueError(f"none of the policies suits {task_id}: leave it out, or add one that does")
     if checks.flag("all_baselines", all_baselines):
         contests = [dataclasses.replace(contest, minor=()) for contest in contests]
     comparison = Comparison(contests, episodes, grid_episodes, validation)
@@ -160,69 +157,31 @@ def _open(name: str, source: object, trust_pickle: bool) -> _Entrant:
     keywords = [SHIPPED, BASELINES, *registry.all_baseline_names()]
     if isinstance(source, str) and source in keywords:
         return _Entrant(name, source, [])
-    opened = open_policies(source, trust_pickle, keywords)
-    abouts = [policy.about for policy in _trained(opened)]
-    require_one_experiment(abouts, f"the policy {name!r}")
-    _refuse_repeats(name, [about["seed"] for about in abouts])
-    return _Entrant(name, None, opened)
-
-
-def _trained(policies: Sequence[object]) -> list[TrainedPolicy]:
-    return [policy for policy in policies if isinstance(policy, TrainedPolicy)]
-
-
-def _refuse_repeats(name: str, identities: Sequence[object]) -> None:
-    if len(set(identities)) < len(identities):
-        raise ValueError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
+    return _Entrant(name, None, open_runs(name, source, trust_pickle, keywords))
 
 
 def _default_tasks(opened: Sequence[object]) -> list[Task]:
     if not opened:
         return [task for task in ALL_TASKS.values() if task.superseded_by is None]
-    own = [stored_task(policy.about) for policy in _trained(opened)]
-    own += [find_task(task_id) for task_id in map(own_task_id, opened) if task_id]
-    return own or [ALL_TASKS[MAIN_TASK]]
-
-
-def _as_played(task: Task, policies: list[object], standard: bool, given: OptionValues) -> Task:
-    """The task with the given options, over those that all of its runs were trained with."""
-    stored = []
-    for policy in _trained(policies):
-        warn_if_redefined(task, policy.about)
-        if policy.about["task"] == task.task_id and not standard:
-            own = policy.view.policy_options  # The others are not made to share these.
-            options = without_threads(policy.about["options"])
-            stored.append({name: value for name, value in options.items() if name not in own})
-    if differing := _not_shared(stored):
-        raise ValueError(
-            f"the runs of {task.task_id} were trained with different values of {', '.join(differing)}: "
-            "give --standard, and the options that all should play with"
-        )
-    task = with_live_options(task, [] if standard else policies, stored[0] if stored else None, given)
-    task.engine(1)  # It refuses a task that cannot be played, before any job starts.
-    return task
-
-
-def _not_shared(runs_options: list[dict[str, object]]) -> list[str]:
-    """The names of the options that do not have one value in all runs."""
-    pairs = [pair for options in runs_options for pair in options.items()]
-    return sorted({name for name, value in pairs if pairs.count((name, value)) < len(runs_options)})
+    return [task for task in map(own_task, opened) if task is not None] or [ALL_TASKS[MAIN_TASK]]
 
 
 def _contests(tasks: list[Task], entrants: list[_Entrant], tuned: Tuning | None, by_default: bool) -> list[Contest]:
     """A policy plays the tasks that it suits. One that the user named must suit at least one."""
     lineups: list[dict[str, list[PolicySpec]]] = [{} for _ in tasks]
+    sources: dict[tuple[str, str], object] = {}
     for entrant in entrants:
         refusals = []
         for task, lineup in zip(tasks, lineups, strict=True):
             try:
                 found = _specs(entrant, task, tuned)
-            except ValueError as refusal:
+            except UnsuitedError as refusal:
                 refusals.append(f"on {task.task_id}, {refusal}")
                 continue
             for name, specs in found.items():
-                _refuse_repeats(name, [spec.fingerprint or id(spec) for spec in specs])
-                if name in lineup and not _same_policies(specs, lineup[name]):
+                # A baseline may be named beside "baselines".
+                source = name if entrant.keyword == BASELINES else entrant.keyword or id(entrant.runs[0])
+                if sources.setdefault((task.task_id, name), source) != source:
                     raise ValueError(f"two policies are called {name!r}: give them different names")
                 lineup[name] = specs
         if len(refusals) == len(tasks):
@@ -245,19 +204,14 @@ def _contest(task: Task, lineup: dict[str, list[PolicySpec]], entrants: list[_En
     return Contest(task, lineup, baselines=[name for name in lineup if name not in agents], minor=minor)
 
 
-def _same_policies(specs: list[PolicySpec], others: list[PolicySpec]) -> bool:
-    digests = [spec.fingerprint for spec in specs]
-    return specs == others or (None not in digests and digests == [spec.fingerprint for spec in others])
-
-
 def _specs(entrant: _Entrant, task: Task, tuned: Tuning | None) -> dict[str, list[PolicySpec]]:
-    """What an entrant stands for on a task, by the names in the tables. Raises ValueError if it does not suit."""
+    """What an entrant stands for on a task, by the names in the tables. Raises UnsuitedError if it does not suit."""
     if entrant.keyword is None:
-        return {entrant.name: [policy_spec(policy, task) for policy in entrant.runs]}
+        return {entrant.name: specs_of(entrant.name, entrant.runs, task)}
     if entrant.keyword == SHIPPED:
-        return {entrant.name: [policy_spec(policy, task) for policy in shipped_seeds(task)]}
+        return {entrant.name: specs_of(entrant.name, shipped_seeds(task), task)}
     if entrant.keyword == BASELINES:
         found = registry.baselines(task, tuned)
     else:
         found = {entrant.name: registry.find_baseline(task, entrant.keyword, tuned)}
-    return {name: [with_adapters(baseline.spec(task), task)] for name, baseline in found.items()}
+    return {name: [baseline.spec(task)] for name, baseline in found.items()}

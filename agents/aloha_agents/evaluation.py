@@ -1,16 +1,12 @@
 """One policy beside the main baselines, on unseen networks."""
 
 import os
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Unpack
 
-from aloha_agents.external.live_options import own_task_id, with_live_options
-from aloha_agents.external.outside import open_policies, policy_spec, with_adapters
-from aloha_agents.learner.plans import stored_task
+from aloha_agents.external.outside import open_runs, own_task, specs_of
+from aloha_agents.external.trained_options import as_played
 from aloha_agents.loading import load, names_task
-from aloha_agents.policies.trained import TrainedPolicy
-from aloha_agents.records import About
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Comparison, Contest
 from aloha_baselines.evaluation.policy_spec import PolicySpec
@@ -40,8 +36,8 @@ def evaluate(
     """Score one policy on the protocol's test episodes, beside an oracle and the main baselines.
 
     Args:
-        source: a run's folder, a policy file, the task id of a shipped agent, a model, an `Agent`, a factory, or
-            "module:name" for one of the last three.
+        source: a run's folder, a folder of seeds, a policy file, the task id of a shipped agent, a model, an `Agent`,
+            a factory, or "module:name" for one of the last three.
         task: an id or "module:Id". By default, the task that the policy was trained on.
         episodes: the number of test episodes.
         validation: play validation episodes in their place. Use it while you tune.
@@ -62,32 +58,21 @@ def evaluate(
         task = str(source)
     named_task = None if task is None else make_task(task)  # Its module may define the view of a stored policy.
     refuse_misspelt_arguments(evaluate, options)
-    policy = _open_one(source, trust_pickle)
-    if isinstance(policy, TrainedPolicy):
-        registered = named_task or stored_task(policy.about)
-        warn_if_redefined(registered, policy.about)
-        played = registered.with_stored_options(options_for_baselines(policy.about["options"], policy.view), options)
-    else:
-        own_task = named_task or own_task_id(policy)
-        if own_task is None:
-            warnings.warn(
-                f"the policy names no task, so it plays {MAIN_TASK}; choose another with --task", stacklevel=2
-            )
-        played = with_live_options(make_task(own_task or MAIN_TASK), [policy], None, options, shares_feedback=True)
+    runs = _opened(source, trust_pickle)
+    trained_on = named_task or own_task(runs[0])
+    if trained_on is None:
+        raise ValueError(f"the policy names no task: give one, as in --task {MAIN_TASK} (task= in Python)")
+    played = as_played(trained_on, runs, options, shares_feedback=True)
     check_tuning_applies(tuned, [played])
     baselines = featured_baselines(played, tuned)
-    return ResultsTable(evaluate_beside(policy, played, baselines, episodes, progress, validation))
+    return ResultsTable(evaluate_beside(runs, played, baselines, episodes, progress, validation))
 
 
-def _open_one(source: object, trust_pickle: bool) -> object:
-    if isinstance(source, str | os.PathLike):
-        names_object = ":" in str(source) and not names_task(source) and not user_path(source).exists()
-        if not names_object:
-            return load(source, trust_pickle=trust_pickle)
-    policies = open_policies(source, trust_pickle, [])
-    if len(policies) > 1:
-        raise ValueError(f"evaluate takes one policy, got {len(policies)}: give several seeds to benchmark")
-    return policies[0]
+def _opened(source: object, trust_pickle: bool) -> list[object]:
+    is_missing = isinstance(source, str | os.PathLike) and not user_path(source).exists()
+    if is_missing and ":" not in str(source):
+        return [load(str(source))]  # It names a shipped agent, or the error suggests one.
+    return open_runs("learned", source, trust_pickle, [])
 
 
 def options_for_baselines(options: OptionValues, view: View) -> OptionValues:
@@ -95,22 +80,14 @@ def options_for_baselines(options: OptionValues, view: View) -> OptionValues:
     return {name: value for name, value in options.items() if name not in view.action_options}
 
 
-def warn_if_redefined(task: Task, about: About) -> None:
-    now = task.describe()["definition"]
-    if about["task"] == task.task_id and about["definition"] != now:
-        warnings.warn(f"{task.task_id} was {about['definition']} in training, but is now {now}", stacklevel=3)
-
-
 def evaluate_beside(
-    policy: object,
+    runs: Sequence[object],
     task: Task,
     baselines: Mapping[str, PolicySpec],
     episodes: int,
     progress: bool | None = False,
     validation: bool = False,
 ) -> Results:
-    policies = {"learned": [policy_spec(policy, task)]}
-    for name, spec in baselines.items():
-        policies[name] = [with_adapters(spec, task)]
+    policies = {"learned": specs_of("learned", runs, task)} | {name: [spec] for name, spec in baselines.items()}
     contest = Contest(task, policies, baselines=list(baselines))
     return Comparison([contest], episodes, grid_episodes=0, validation=validation).play(progress=progress)

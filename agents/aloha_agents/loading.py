@@ -12,6 +12,8 @@ from aloha_agents.torch_stack import require_torch_stack
 from aloha_baselines import storage
 from aloha_baselines.evaluation.copies import is_a, is_sb3_model
 from aloha_baselines.evaluation.isolation import isolated
+from aloha_baselines.evaluation.outside_policy import as_ours
+from aloha_baselines.evaluation.policy_spec import UnsuitedError
 from aloha_baselines.policy import own_env
 from aloha_env import checks
 from aloha_env.tasks import ALL_TASKS, Task, make_task
@@ -75,7 +77,7 @@ def shipped_agent(task: Task) -> TrainedPolicy:
     for task_id in task.lineage:
         if (path := SHIPPED_FOLDER / f"{task_id}.npz").exists():
             return read_policy(path)
-    raise ValueError(f"no agent is shipped for {task.task_id}")
+    raise UnsuitedError(f"no agent is shipped for {task.task_id}")
 
 
 def shipped_seeds(task: Task) -> list[TrainedPolicy]:
@@ -128,18 +130,15 @@ def _load_zip(path: Path, trust_pickle: bool) -> object:
         return reimported(algorithm.load(path, device="cpu"))
 
 
+def was_trained_further(model: Any) -> bool:
+    """Whether this is a model from one of our zips that has met an environment since."""
+    is_exported = is_sb3_model(model) and is_a(model.policy, "aloha_agents.exported", "WithFeatures")
+    return is_exported and model.num_timesteps > 0
+
+
 def reimported(model: Any) -> Any:
-    """A model from one of our zips, or its policy, as our own policy, which knows its task. Anything else as it is."""
-    network = model.policy if is_sb3_model(model) else model
-    if not is_a(network, "aloha_agents.exported", "WithFeatures"):
-        return model
-    normaliser = model.get_vec_normalize_env() if is_sb3_model(model) else None
-    if normaliser is not None and normaliser.norm_obs:
-        raise ValueError(
-            "this exported model was trained on under a VecNormalize of its observations, which its predict does not "
-            "apply. Its features are scaled already: train on with VecNormalize(venv, norm_obs=False)"
-        )
-    return network.as_ours(frozen=True)
+    """A model from one of our zips as the policy that was exported, if it still is that. Anything else as it is."""
+    return as_ours(model) if is_sb3_model(model) and not was_trained_further(model) else model
 
 
 def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:

@@ -242,7 +242,7 @@ def _fit_and_judge(run: _Run, folder: Path, progress: bool | None) -> None:
             trainer.restore(folder / runs.CHECKPOINT)
         policy = trainer.fit(folder, progress)
     policy.save(folder / runs.POLICY)
-    results = evaluate_beside(policy, run.judged_task, run.baselines, run.episodes, progress)
+    results = evaluate_beside([policy], run.judged_task, run.baselines, run.episodes, progress)
     seeds = protocol.episode_seeds(protocol.TEST_SEEDS, min(run.episodes, _EPISODES_IN_PICTURES))
     with optional("the pictures of the run"):
         draw_run(folder, run.judged_task, FinishedRun(policy, run.baselines, results, seeds))

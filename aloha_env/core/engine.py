@@ -212,6 +212,22 @@ class Engine(ABC, Generic[TaskType]):
         """
         return self.count * math.prod(self.task.agent_shape)
 
+    def indices_in_use(self) -> np.ndarray:
+        """Tell which agent indices the episodes that have just begun may ever use.
+
+        Returns:
+            Booleans [env, agent], or [env, 1] with one agent.
+        """
+        return np.ones((self.count, math.prod(self.task.agent_shape)), bool)
+
+    def final_figures(self) -> dict[str, np.ndarray]:
+        """What metrics need to know of an episode's end, beyond its last info.
+
+        Returns:
+            Arrays [env] by name. A metric finds each in its episode's last step.
+        """
+        return {}
+
     def state(self) -> np.ndarray:
         """The hidden truth, for an oracle or for a critic in training.
 

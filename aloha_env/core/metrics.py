@@ -23,6 +23,8 @@ class Metric:
         per_episode: turns the recorded steps into an array [episode]. It gets a dictionary with an array
             [episode, step] for each number in `info`. `mean_of`, `last_of` and `ratio_of` make the usual ones.
         help: a sentence that defines it.
+        weights: for counts that may be 0 in an episode. The figure is then the total of `per_episode` over all
+            episodes, divided by the total of this.
         unit: such as "slots" or "ms".
         heading: its heading in tables. By default, its name and unit.
         number_format: a format specification for its values, such as ".2%".
@@ -42,6 +44,7 @@ class Metric:
     per_episode: PerEpisode
     help: str
     _: KW_ONLY
+    weights: PerEpisode | None = None
     unit: str = ""
     heading: str = ""
     number_format: str = ".3f"
@@ -125,11 +128,6 @@ def ratio_of(numerator: str, denominator: str) -> PerEpisode:
     return ratio
 
 
-def pooled_ratio_of(numerator: str, denominator: str) -> PerEpisode:
-    """Like `ratio_of`, for counts that may be 0 in an episode: the ratio of the sums over all episodes."""
-
-    def ratio(steps: Steps) -> np.ndarray:
-        counts = steps[numerator].sum(axis=1)
-        return share_of(counts, np.full(len(counts), steps[denominator].sum(axis=1).mean()))
-
-    return ratio
+def sum_of(key: str) -> PerEpisode:
+    """A metric's `per_episode` or `weights` that adds up a key of `info` over an episode's steps."""
+    return lambda steps: steps[key].sum(axis=1)

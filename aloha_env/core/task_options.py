@@ -145,6 +145,23 @@ class Configurable:
         return {*self.origin.options, *self.changes}
 
     @property
+    def has_users_code(self) -> bool:
+        """Whether a user registered it, or gave it a callable such as a reward."""
+        return self.origin.module is not None or bool(self.custom_callables(self.changes))
+
+    def custom_callables(self, options: OptionValues) -> list[str]:
+        """Find the options that stand for a user's callable.
+
+        Args:
+            options: values by name, as a user gives them or a file holds them.
+
+        Returns:
+            Their names.
+        """
+        of_callables = {name: one for name, one in self.declared_options().items() if callable(one.default)}
+        return [name for name, one in of_callables.items() if name in options and options[name] not in one.values.names]
+
+    @property
     def lineage(self) -> tuple[str, ...]:
         """The ids whose baselines and recipes apply, nearest first."""
         return (self.task_id, *self.origin.bases)
@@ -221,12 +238,11 @@ class Configurable:
             A new task.
         """
         given = plain_options(given)
-        for name, option in self.declared_options().items():
-            only_stored = name in stored and name not in given
-            if only_stored and callable(option.default) and stored[name] not in option.values.names:
+        for name in self.custom_callables(stored):
+            if name not in given and not callable(stored[name]):
                 raise ValueError(
-                    f"this run used a custom {name}, {checks.show(stored[name])}. "
-                    f"Loading a run imports nothing, so give the {name} again"
+                    f"this policy was trained with a custom {name}, {checks.show(stored[name])}. Loading it imports "
+                    f"nothing, so give the {name} again, or give benchmark --standard (standard=True in Python)"
                 )
         return self.with_options(self._stored_options_to_keep(stored, given) | given)
 

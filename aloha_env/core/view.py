@@ -51,7 +51,7 @@ class View(ABC):
         """A generator for a policy's coin tosses. It is no part of the view's equality, hash or description.
 
         In the benchmark it is seeded, and each call of a factory gets its own: one for each agent and episode if the
-        factory returns a function, and one for the whole batch if it returns an object with `predict`.
+        factory returns a function, and one for each agent index if it returns an object with `predict`.
         """
         return UnseededGenerator()
 

@@ -246,3 +246,22 @@ class ViewController(Controller):
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         return self.view.is_first(observations)
+
+
+class EachAgent(ViewController):
+    """A function for each row, as one policy. Given a random generator, `make` returns such a function."""
+
+    def __init__(self, view: View, make: Callable[[np.random.Generator], Callable[[np.ndarray], object]]) -> None:
+        super().__init__(view)
+        self._make = make
+
+    def initial_state(self, rows: int) -> State:
+        return (np.full(rows, None),)
+
+    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
+        functions, actions = state[0].copy(), []
+        for row, observation in enumerate(observations.astype(np.float32)):
+            if functions[row] is None:
+                functions[row] = self._make(np.random.default_rng(self.rng.integers(2**63)))
+            actions.append(np.array(checks.plain(functions[row](observation))))
+        return np.reshape(actions, (len(actions), *self.view.action_space.shape)), (functions,)

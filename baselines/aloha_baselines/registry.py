@@ -6,13 +6,13 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
-from typing import NamedTuple, TypedDict, Unpack
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 
-from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec
-from aloha_baselines.evaluation.versions import fingerprint
-from aloha_baselines.policy import Policy, own_env
+from aloha_baselines.evaluation.copies import Original
+from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec, UnsuitedError, new_policy
+from aloha_baselines.policy import EachAgent, Policy, own_env
 from aloha_baselines.records import SettingValues, TunedSettings
 from aloha_baselines.settings import Settings, tunable_fields, with_values
 from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning, was_tuned_on
@@ -47,8 +47,10 @@ class BaselineDetails(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Baseline:
-    """A baseline of one task. Its fields are the arguments of `register_baseline`."""
+    """A baseline of one task. Its fields are the arguments of `register_baseline`, and whether it is ours."""
 
+    name: str
+    is_ours: bool
     factory: Factory
     kind: str
     settings: Settings = None
@@ -63,12 +65,8 @@ class Baseline:
         """How to play it on a task."""
         settings = self.settings if self.adapt is None else self.adapt(self.settings, task)
         factory = self.factory if settings is None else functools.partial(_with_settings, self.factory, settings)
-        digest = fingerprint(self.factory)
-        if digest is not None:
-            digest += f" {settings!r}"
-        function = self.factory.func if isinstance(self.factory, functools.partial) else self.factory
-        is_ours = getattr(function, "__module__", "").startswith("aloha_baselines.")
-        return PolicySpec(factory, self.kind, self.env_options, digest, self.tuned, reusable=is_ours)
+        digest = f"{self.name} {settings!r}" if self.is_ours else None
+        return PolicySpec(factory, self.kind, self.env_options, digest, self.tuned)
 
 
 def _with_settings(factory: Factory, settings: Settings, view: object) -> object:
@@ -123,7 +121,7 @@ def register_baseline(
     function = Function().check("factory", factory)
     if not kind:
         kind = "oracle" if getattr(function, "oracle", False) else "feedback"
-    baseline = Baseline(factory=function, kind=kind, settings=settings, **details)
+    baseline = Baseline(name=name, is_ours=False, factory=function, kind=kind, settings=settings, **details)
     task_ids = {make_task(task).task_id for task in ([tasks] if isinstance(tasks, str) else tasks)}
     if not task_ids:
         raise ValueError("tasks must name at least one task, got none")
@@ -142,6 +140,13 @@ def register_baseline(
     for task_id in task_ids:
         kept = [entry for entry in _BASELINES.get(task_id, []) if not is_replaced(entry)]
         _BASELINES[task_id] = [*kept, _Entry(task_id, name, baseline, module)]
+
+
+def register_built_in(name: str, factory: Factory, tasks: str | Sequence[str], **fields: Any) -> None:
+    """`register_baseline` for one of ours, whose factory returns a `Controller`."""
+    baseline = Baseline(name=name, is_ours=True, factory=factory, **{"kind": "feedback", **fields})
+    for task_id in [tasks] if isinstance(tasks, str) else tasks:
+        _BASELINES.setdefault(task_id, []).append(_Entry(task_id, name, baseline, None))
 
 
 def _exclude_each_other(one: Baseline, other: Baseline) -> bool:
@@ -200,8 +205,12 @@ def featured_baselines(task: Task, tuned: Tuning | None = None) -> dict[str, Pol
 def find_baseline(task: Task, name: str, tuned: Tuning | None = None) -> Baseline:
     found = baselines(task, tuned)
     if name not in found and any(entry.name == name for entry in _entries(task)):
-        raise ValueError(f"the baseline {name!r} does not suit the options of this task; these do: {', '.join(found)}")
-    return found[checks.choice(f"baseline for {task.task_id}", name, found)]
+        raise UnsuitedError(f"the baseline {name!r} does not suit this task's options; these do: {', '.join(found)}")
+    if name not in found:
+        raise UnsuitedError(
+            f"unknown baseline for {task.task_id} {checks.show(name)}: {checks.suggestion(name, found)}"
+        )
+    return found[name]
 
 
 def baseline_names(task_id: str) -> list[str]:
@@ -242,5 +251,10 @@ def make_baseline(name: str, env: object, *, tuned: Tuning | None = None) -> Pol
     """
     own = own_env(env)
     check_tuning_applies(tuned, [own.task])
+    spec = find_baseline(own.task, name, tuned).spec(own.task)
+    given = own if spec.kind == "oracle" else own.task.view
     with np.errstate(under="ignore"):  # Some baselines tabulate tiny likelihoods.
-        return find_baseline(own.task, name, tuned).spec(own.task).make(own)
+        policy = spec.factory(given)
+    if hasattr(policy, "predict"):
+        return policy
+    return EachAgent(own.task.view, functools.partial(new_policy, Original(spec.factory), given))

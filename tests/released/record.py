@@ -21,7 +21,10 @@ from released.releases import DRIFT, NEWEST, TASK_IDS, folder_of, header_of
 import aloha_agents
 import aloha_baselines
 
-KILLED = "train --hidden 8 --recurrent 8 --num-envs 8 --steps 1600 --max-episode-steps 10 --checkpoint-seconds 0 --snr-db 10 --quiet"
+KILLED = (
+    "train --hidden 8 --recurrent 8 --num-envs 8 --steps 1600 --max-episode-steps 10 "
+    "--checkpoint-seconds 0 --snr-db 10 --quiet"
+)
 
 
 def write_json(path, content):

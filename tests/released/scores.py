@@ -51,10 +51,15 @@ def baseline_scores(task_id):
     return score_of_each(task_id, ["baselines"])
 
 
-def without_verdicts(results):
-    """Who counts and who is the best baseline depends on the protocol, and on the baselines that came later."""
-    rows = {name: without(row, "fair_enough", "rival", "difference") for name, row in results["rows"].items()}
-    return comparable(results | {"rows": rows})
+def measured(results):
+    """Each policy's figures, without the intervals, limits and verdicts that follow the protocol's version."""
+    figures = ("sum_rate", "reference", "rate_ratio", "regret", "trace", "grid", "bound")
+    by_policy = {}
+    for row in results["rows"]:
+        by_policy[f"{row['task']} {row['policy']}"] = {name: row[name] for name in figures} | {
+            "score": row["score"]["value"]
+        }
+    return as_json(by_policy)
 
 
 def tuned_scores(path):

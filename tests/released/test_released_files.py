@@ -70,14 +70,9 @@ def test_a_policy_samples_as_it_did(release, name):
 
 @pytest.mark.parametrize(("release", "name"), SEEDED_RUNS)
 def test_a_run_evaluates_to_its_stored_results(release, name):
-    then = without(stored_json(release, f"{name}/results.json"), "learning_curve")
+    then = stored_json(release, f"{name}/results.json")
     now = aloha_agents.evaluate(folder_of(release) / name, episodes=2)
-    rows_then, rows_now = ({row["policy"]: row for row in results["rows"]} for results in (then, now))
-    comparable = scores.comparable
-    if rows_now["learned"]["rival"] not in (*rows_then, None):  # A later baseline is the best.
-        comparable = scores.without_verdicts
-    rows_now = {policy: rows_now[policy] for policy in rows_then}
-    assert differences(comparable(then | {"rows": rows_then}), comparable(now | {"rows": rows_now})) == []
+    assert differences(scores.measured(then), scores.measured(now)) == []
 
 
 @pytest.mark.slow
@@ -159,7 +154,7 @@ def test_a_cell_opens_whole(release):
 @pytest.mark.parametrize("release", RELEASES[1:])
 def test_a_tuning_file_gives_the_scores_that_it_did(release):
     now = scores.tuned_scores(folder_of(release) / "tuned.json")
-    assert differences(scores.comparable(stored_json(release, "tuned_scores.json")), now) == []
+    assert differences(scores.measured(stored_json(release, "tuned_scores.json")), scores.measured(now)) == []
 
 
 @pytest.mark.parametrize("release", RELEASES)

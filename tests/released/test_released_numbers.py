@@ -54,8 +54,8 @@ def test_the_agents_of_an_earlier_release_score_as_they_did(task_id):
 
 @pytest.mark.slow
 def test_a_benchmark_with_grids_repeats():
-    then = scores.comparable(stored_json(NEWEST, "benchmark.json"))
-    assert differences(then, scores.comparable(aloha_agents.benchmark(**scores.STORED_BENCHMARK))) == []
+    then = scores.measured(stored_json(NEWEST, "benchmark.json"))
+    assert differences(then, scores.measured(aloha_agents.benchmark(**scores.STORED_BENCHMARK))) == []
 
 
 @pytest.mark.slow

@@ -1,24 +1,31 @@
 """An agent from outside: a model, a module or a function, and all that decides how it really acts."""
 
-import functools
 import inspect
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-from aloha_agents.external.outside_policy import OutsidePolicy
-from aloha_agents.loading import reimported
-from aloha_agents.policies.trained import TrainedPolicy, check_same_meaning
-from aloha_baselines.evaluation.copies import is_sb3_model, is_torch_module
+from aloha_agents.loading import was_trained_further
+from aloha_agents.policies.trained import TrainedPolicy
+from aloha_baselines.evaluation.copies import is_a, is_sb3_model
 from aloha_baselines.evaluation.outputs import MEANINGS
-from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec
-from aloha_baselines.evaluation.versions import fingerprint
+from aloha_baselines.evaluation.outside_policy import as_ours, check_same_meaning
+from aloha_baselines.evaluation.policy_spec import Given, PolicySpec, UnsuitedError, takes_a_batch
 from aloha_env import checks
-from aloha_env.core.view import View
+from aloha_env.core.task_options import TaskDescription
+from aloha_env.core.view import View, view_from
 from aloha_env.options import OptionValues, plain_options
+from aloha_env.task_access import origin_of_spaces
 from aloha_env.tasks import Task
 
 if TYPE_CHECKING:
     from aloha_agents.external.wrapping import Wrapper
+
+
+class Training(NamedTuple):
+    """The task that a policy was trained on, and its view. A live environment's options hold its callables."""
+
+    task: TaskDescription
+    view: View
 
 
 class Agent:
@@ -36,7 +43,7 @@ class Agent:
             "values", "logits" or "probabilities" of shape [row, action]; or a torch module's (mean, log_std), as a
             "gaussian" that is clipped to the Box or a "squashed gaussian" that goes through tanh.
         **options: those of the task that are the policy's own affair, such as `feedback` or `discrete_actions`.
-            By default, those of the live environment.
+            By default, those that a model was trained with.
 
     Example:
         >>> from aloha_agents import benchmark
@@ -61,7 +68,7 @@ class Agent:
             )
         if inspect.ismethod(policy) and policy.__name__ == "predict":
             raise ValueError("give an Agent the model itself, and not its predict")
-        if returns is not None and _is_function(policy):
+        if returns is not None and not takes_a_batch(policy):
             raise ValueError(f"returns={returns!r} is for a model or a module: a function must return the action")
         self.policy, self.options = policy, plain_options(options)
         self.deterministic = None if deterministic is None else checks.flag("deterministic", deterministic)
@@ -79,56 +86,103 @@ class Agent:
         Returns:
             How to make it, with the options that it needs.
         """
-        wrappers, trained_view = self.training_env()
+        wrappers, trained_view = _wrappers_of(self), _trained_view(self)
         own = self._own_options(task, trained_view)
         played = task.with_defaults(own)
         if trained_view is not None:
-            check_same_meaning(trained_view, played.view, ignored={"slots_per_step"})
-        factory = _factory(reimported(self.policy), wrappers, played, self.returns)
-        sampled = None if self.deterministic is None else not self.deterministic
-        digest = fingerprint((factory, own, sampled))
-        return PolicySpec(factory, "user", own, digest, sampled=sampled, reusable=False)
+            check_same_meaning(trained_view, played.view, ignored=("slots_per_step",))
+        wrapping = None
+        if wrappers:
+            from aloha_agents.external.wrapping import Wrappers, require_blind  # It imports torch.
 
-    def training_env(self) -> tuple["Sequence[Wrapper] | None", View | None]:
-        """Find out what the agent was trained under.
-
-        Returns:
-            Its wrappers, or None if nobody has said; and the view that it was trained on, or None if that is unknown.
-        """
-        policy, task = reimported(self.policy), live_task(self)
-        if task is not None:
-            return _wrappers_of(self), task.view
-        return _wrappers_of(self), policy.view if isinstance(policy, TrainedPolicy) else None
+            require_blind(played, wrappers)
+            wrapping = Wrappers(played, wrappers)
+        return PolicySpec(
+            Given(as_ours(self.policy)),
+            "user",
+            own,
+            sampled=None if self.deterministic is None else not self.deterministic,
+            returns=self.returns,
+            wrapping=wrapping,
+            wrappers_are_known=wrappers is not None,
+        )
 
     def _own_options(self, task: Task, trained_view: View | None) -> OptionValues:
         """The options that it brings along. They must not contradict those that were chosen for the task."""
-        checks.known_names("option of an Agent", self.options, task.policy_option_names())
+        for name in self.options.keys() - set(task.policy_option_names()):
+            known = checks.suggestion(name, task.policy_option_names())
+            raise UnsuitedError(f"unknown option of an Agent {name!r}: {known}")
         if trained_view is not None and trained_view.kind != task.view.kind:
-            raise ValueError(f"it was trained on {trained_view.task_id}, another kind of task")
+            raise UnsuitedError(f"it was trained on {trained_view.task_id}, another kind of task")
         for name in self.options.keys() & task.chosen_options:
             if task.with_options({name: self.options[name]}).view != task.view:
                 raise ValueError(f"it has {name}={self.options[name]}, but the task has {task.options()[name]}")
         if trained_view is None:
+            task.with_options(self.options)  # It refuses one without effect.
             return self.options
         return {**trained_view.policy_options, **self.options}
+
+
+def training_of(policy: object) -> Training | None:
+    """What a run, a model or an `Agent` was trained on, if that is known."""
+    agent = Agent(policy) if is_sb3_model(policy) else policy
+    if not isinstance(agent, Agent):
+        return _stored(policy)
+    live = _live_training(agent)
+    if live is not None or not was_trained_further(agent.policy):
+        return live or _stored(agent.policy)
+    if agent.wrappers is None:
+        raise ValueError(
+            "this exported model was trained further, and its file does not say on which options. Load it with "
+            "env= its training environment, or write aloha_agents.Agent(model, wrappers=[]) and give the options"
+        )
+    return None
+
+
+def _stored(model: object) -> Training | None:
+    """What a policy's own file says of its training."""
+    ours = as_ours(model)
+    if isinstance(ours, TrainedPolicy):
+        return Training(ours.about, ours.view)
+    is_sb3 = is_sb3_model(model) or is_a(model, "stable_baselines3.common.policies", "BasePolicy")
+    origin = origin_of_spaces(model) if is_sb3 else None
+    return None if origin is None else Training(cast(TaskDescription, origin), view_from(origin["view"]))
 
 
 def _live_env(agent: Agent) -> object:
     """The environment that an agent was trained in, or None."""
     if agent.wrappers is not None and not isinstance(agent.wrappers, list | tuple):
         return agent.wrappers
-    policy = reimported(agent.policy)
-    return policy.get_env() if is_sb3_model(policy) else None
+    return agent.policy.get_env() if is_sb3_model(agent.policy) else None  # type: ignore[attr-defined]
 
 
-def live_task(agent: Agent) -> Task | None:
-    """The task of an agent's live environment, with its options, if it has one of ours."""
+def _live_training(agent: Agent) -> Training | None:
     env = _live_env(agent)
     if env is None:
         return None
     from aloha_agents.external.training_envs import training_task  # It imports torch.
 
-    return training_task(env)
+    task = training_task(env)
+    if task is None:
+        return None
+    description = task.describe()
+    description["options"] |= {name: task.options()[name] for name in task.custom_callables(task.changes)}
+    return Training(description, task.view)
+
+
+def _trained_view(agent: Agent) -> View | None:
+    """A model that was loaded into an environment of other ranges has two. Only its owner knows which it now has."""
+    live, stored = _live_training(agent), _stored(agent.policy)
+    if live is not None and stored is not None and _live_env(agent) is not agent.wrappers:
+        try:
+            check_same_meaning(stored.view, live.view, ignored=("slots_per_step",))
+        except UnsuitedError as error:
+            raise ValueError(
+                f"{error}, in the environment that it was loaded into. If it was trained on there, "
+                "write aloha_agents.Agent(model, wrappers=model.get_env())"
+            ) from None
+    training = live or stored
+    return None if training is None else training.view
 
 
 def _wrappers_of(agent: Agent) -> "Sequence[Wrapper] | None":
@@ -136,28 +190,11 @@ def _wrappers_of(agent: Agent) -> "Sequence[Wrapper] | None":
     env = _live_env(agent)
     if env is None or isinstance(agent.wrappers, list | tuple):
         return agent.wrappers
+    if isinstance(as_ours(agent.policy), TrainedPolicy):
+        return []  # It makes its own features, for which it had the wrapper of `wrap` in training.
     from aloha_agents.external.training_envs import training_wrappers  # It imports torch.
 
     found = training_wrappers(env)
     if agent.wrappers is None and not found:
         return None  # A model that was loaded into a bare environment has not told how it was trained.
     return found
-
-
-def _is_function(policy: object) -> bool:
-    return not hasattr(policy, "predict") and not is_torch_module(policy)
-
-
-def _factory(policy: Any, wrappers: "Sequence[Wrapper] | None", task: Task, returns: str | None) -> Factory:
-    if wrappers:
-        from aloha_agents.external.wrapping import checked_wrapping  # It imports torch and greenlet.
-
-        wrapping = checked_wrapping(task, wrappers)
-        return functools.partial(OutsidePolicy, policy, wrapping=wrapping, stated=True, returns=returns)
-    if _is_function(policy):
-        return functools.partial(_same_for_all, policy)
-    return functools.partial(OutsidePolicy, policy, stated=wrappers is not None, returns=returns)
-
-
-def _same_for_all(function: Callable[..., object], view: View) -> Callable[..., object]:
-    return function

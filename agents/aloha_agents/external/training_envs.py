@@ -3,7 +3,6 @@
 import copy
 import functools
 import re
-import warnings
 from typing import Any
 
 import gymnasium
@@ -12,20 +11,15 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv, VecFrameStac
 
 from aloha_agents.external.wrapping import Wrapper, layers
 from aloha_baselines.evaluation.copies import copied
+from aloha_baselines.evaluation.outside_policy import TRANSPARENT
 from aloha_env.core import Task
 from aloha_env.task_access import TaskAccess
 
-# Wrappers that change neither observations nor actions.
-TRANSPARENT = {
-    *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "Monitor", "RecordEpisodeStatistics"),
-    *("RecordVideo", "RenderCollection", "HumanRendering", "NormalizeReward", "ClipReward", "TransformReward"),
-    *("VecMonitor", "VecCheckNan", "VecVideoRecorder"),
-}
 _SAY = "say how to build it, as in aloha_agents.Agent(model, wrappers=[...])"
 
 
-def training_wrappers(env: object) -> list[Wrapper] | None:
-    """How to build a live environment's wrappers again, innermost first; or None if it can no longer be asked."""
+def training_wrappers(env: object) -> list[Wrapper]:
+    """How to build a live environment's wrappers again, innermost first. Those in closed processes are unknown."""
     if not isinstance(env, gymnasium.Env | VecEnv):
         raise ValueError(f"the wrappers of {env!r} cannot be read: list the Gymnasium wrappers of one environment")
     innermost_first = [layer for layer in layers(env) if type(layer).__name__ not in TRANSPARENT][::-1]
@@ -34,14 +28,8 @@ def training_wrappers(env: object) -> list[Wrapper] | None:
     outer = [_vec_wrapper(layer) for layer in innermost_first]
     base = env.unwrapped
     if hasattr(base, "envs"):
-        return [*(training_wrappers(base.envs[0]) or []), *outer]
-    if isinstance(base, SubprocVecEnv) and base.closed:
-        warnings.warn(
-            f"a model's SubprocVecEnv is closed, so its task's options and the wrappers in it cannot be seen: {_SAY}",
-            stacklevel=1,
-        )
-        return outer or None
-    if isinstance(base, SubprocVecEnv):
+        return [*training_wrappers(base.envs[0]), *outer]
+    if isinstance(base, SubprocVecEnv) and not base.closed:
         _require_no_remote_wrappers(base)
     return outer
 

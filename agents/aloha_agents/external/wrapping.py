@@ -1,21 +1,18 @@
-"""Playing a policy behind the wrappers that it was trained under.
+"""Playing a policy behind the wrappers that it was trained under. Importing this module imports torch.
 
-The wrappers are built anew around stand-ins, which have the spaces and the codecs but no network. So they see what
-a policy may see: observations. Where a reward or a value of the info would be, they get NaN, or 0 if they
-refuse NaN.
+Gymnasium's wrappers go around each agent's `Seat` in a real episode. Those of a VecEnv go around the rows of one agent
+index. Neither sort is shown the truth: a constant stands for the reward and for each value of the info.
 """
 
 import copy
-import dataclasses
+import math
 import pickle
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, cast
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import gymnasium
 import numpy as np
-from greenlet import getcurrent, greenlet
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import NormalizeObservation
@@ -23,128 +20,23 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from aloha_agents.policies.frozen_vec_env import FrozenVecEnv
-from aloha_baselines.evaluation.contents import Contents, reachable
-from aloha_baselines.evaluation.copies import copy_if_possible, copy_what_can_be
-from aloha_baselines.evaluation.generators import generators_in, generators_kept, reseed
+from aloha_baselines.evaluation.copies import Original, copied
+from aloha_baselines.evaluation.episodes import Episodes
 from aloha_baselines.evaluation.isolation import isolated, seed_global_generators
+from aloha_baselines.evaluation.players import CopyForEachIndex, Player, Turn, joined, rows_of
+from aloha_baselines.evaluation.protocol import VALIDATION_SEEDS
 from aloha_env import checks
-from aloha_env.core import Task, View
+from aloha_env.core import Task
 from aloha_env.core.engine import Info
+from aloha_env.core.metrics import Steps
 from aloha_env.options import OptionValues
 
 # It takes a Gymnasium environment or a VecEnv, and returns the same kind.
-Wrapper = Callable[..., object]
-# Given the wrapped observations and the rows whose episode starts, it returns the policy's actions.
-Choose = Callable[[object, np.ndarray], np.ndarray]
+Wrapper = Callable[..., Any]
+
 _STEPS_FOR_BLINDNESS = 12
-_PEEKING = (
-    "its wrappers show it the reward or the info, but a policy under evaluation sees observations only. Compute what "
-    "it needs from those, or give a factory with the attribute oracle = True"
-)
-
-
-@dataclass(frozen=True)
-class Wrapping:
-    """A policy's wrappers, innermost first, and what their stand-ins must know of the task.
-
-    Attributes:
-        info_shapes: the shape of each value in one environment's info.
-        hidden: what stands for the reward and for those values.
-    """
-
-    wrappers: Sequence[Wrapper]
-    view: View
-    episode_steps: int
-    info_shapes: Mapping[str, tuple[int, ...]]
-    hidden: float = np.nan
-
-    def around(self, rows: int, seed: int) -> "Wrapped":
-        """The wrappers around `rows` agents. Their coins follow from `seed`."""
-        return Wrapped(self, rows, seed)
-
-
-class StandIn(gymnasium.Env):
-    """One agent's environment. `step` pauses its caller until the benchmark has played the action."""
-
-    def __init__(self, wrapping: Wrapping) -> None:
-        self._view = wrapping.view
-        self._hidden, self._info_shapes = wrapping.hidden, wrapping.info_shapes
-        self.spec = EnvSpec(self._view.task_id, max_episode_steps=wrapping.episode_steps)
-        self.observation_space, self.action_space = self._view.observation_space, self._view.action_space
-        self.observation = self.observation_space.low
-        self.action: object = None
-
-    def __getattr__(self, name: str) -> object:
-        """The view's helpers, such as those that encode an action."""
-        if name.startswith("_") or not hasattr(self._view, name):
-            raise AttributeError(f"the wrappers of a policy under evaluation cannot read {name!r} of the environment")
-        return getattr(self._view, name)
-
-    def _info(self) -> Info:
-        return {
-            key: np.full(shape, self._hidden) if shape else self._hidden for key, shape in self._info_shapes.items()
-        }
-
-    def reset(self, *, seed: int | None = None, options: OptionValues | None = None) -> tuple[np.ndarray, Info]:
-        return self.observation, self._info()
-
-    def step(self, action: object) -> tuple[np.ndarray, float, bool, bool, Info]:
-        self.action = action
-        getcurrent().parent.switch()
-        return self.observation, self._hidden, False, False, self._info()
-
-
-class _Rows(FrozenVecEnv):
-    """Each agent's stand-in under its Gymnasium wrappers, as the VecEnv that further wrappers go around."""
-
-    render_mode = None
-
-    def __init__(self, stacks: list[gymnasium.Env], shared: Contents, seed: int) -> None:
-        self.stacks, self._shared, self._coin_seed = stacks, shared, seed
-        self.stand_ins = [cast(StandIn, stack.unwrapped) for stack in stacks]
-        self._steps: list[greenlet] = []
-        self._results: list[tuple[object, float, bool, bool, Info]] = []
-        self.starts = np.ones(len(stacks), bool)
-        super().__init__(len(stacks), stacks[0].observation_space, stacks[0].action_space)
-
-    def _stacked(self, observations: Sequence[object]) -> Any:
-        stacked: Any = create_empty_array(self.observation_space, self.num_envs)
-        return concatenate(self.observation_space, observations, stacked)
-
-    def reset(self) -> Any:
-        # A wrapper may draw from its environment's generator, which then follows the benchmark's seed.
-        seeds = np.random.RandomState(self._coin_seed % 2**32).randint(2**31, size=self.num_envs)
-        for stack, stand_in, seed in zip(self.stacks, self.stand_ins, seeds, strict=True):
-            stand_in.np_random = np.random.default_rng(seed)
-            # Or it may have a generator of its own, which would start alike in every row.
-            own = generators_in([stack], {**self._shared, id(stand_in): stand_in})
-            reseed(own, stand_in.np_random.spawn(1)[0])
-        return self._stacked([stack.reset()[0] for stack in self.stacks])
-
-    def step_async(self, actions: np.ndarray) -> None:
-        self._steps = [greenlet(stack.step) for stack in self.stacks]
-        self._results = [step.switch(action) for step, action in zip(self._steps, actions, strict=True)]
-        if any(step.dead for step in self._steps):
-            raise ValueError("a wrapper answered an action without stepping its environment")
-
-    def resume(self) -> bool:
-        """Hand the wrappers their observations. Returns whether they want the policy's next action."""
-        self._results = [step.switch() for step in self._steps]
-        finished = {step.dead for step in self._steps}
-        if len(finished) > 1:
-            raise ValueError("wrappers that repeat an action must repeat it equally often in every episode")
-        return finished.pop()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        if not self._steps[0].dead:
-            raise ValueError("a VecEnv wrapper steps several times for one action: use a Gymnasium wrapper for that")
-        observations = [result[0] for result in self._results]
-        rewards = np.array([result[1] for result in self._results], float)
-        infos = [result[4] for result in self._results]
-        for row in np.flatnonzero(self.starts):
-            infos[row]["terminal_observation"] = observations[row]
-            observations[row], _ = self.stacks[row].reset()
-        return self._stacked(observations), rewards, self.starts, infos
+# The steps of a table's agents lie on Python's stack together.
+_AGENTS_AT_A_TABLE, _SPARE_FRAMES = 32, 300
 
 
 def layers(env: object) -> Iterator[Any]:
@@ -154,120 +46,228 @@ def layers(env: object) -> Iterator[Any]:
         env = env.env if isinstance(env, gymnasium.Wrapper) else env.venv
 
 
-class Wrapped:
-    """A policy's wrappers around `count` agents of a task."""
+class Seat(gymnasium.Env):
+    """One agent's environment, with the spaces and the view's helpers but no network."""
 
-    def __init__(self, wrapping: Wrapping, count: int, seed: int) -> None:
-        stacks: list[Any] = [StandIn(wrapping) for _ in range(count)]
-        remaining = list(wrapping.wrappers)
-        refusal = None
-        # Gymnasium's wrappers come first. The first that does not take such an environment must take a VecEnv.
-        while remaining and refusal is None:
+    table: "_Table"
+    row: int
+
+    def __init__(self, task: Task, hidden: float) -> None:
+        self._view, self.hidden = task.view, hidden
+        self.spec = EnvSpec(task.task_id, max_episode_steps=task.max_episode_steps)
+        self.observation_space, self.action_space = self._view.observation_space, self._view.action_space
+        self.np_random = np.random.default_rng(0)  # Each copy's is seeded anew.
+        info = Episodes(task, [VALIDATION_SEEDS]).engine.report().info_of(0)
+        self.hidden_info = {key: np.full(np.shape(value), hidden)[()] for key, value in info.items()}
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("_") or not hasattr(self._view, name):
+            raise AttributeError(f"the wrappers of a policy under evaluation cannot read {name!r} of the environment")
+        return getattr(self._view, name)
+
+    def reset(self, *, seed: int | None = None, options: OptionValues | None = None) -> tuple[np.ndarray, Info]:
+        return self.table.episodes.turn.observations[self.row], self.hidden_info.copy()
+
+    def step(self, action: object) -> tuple[np.ndarray, float, bool, bool, Info]:
+        self.table.take(self.row, action)
+        turn = self.table.episodes.turn
+        return turn.observations[self.row], self.hidden, False, not turn.present[self.row], self.hidden_info.copy()
+
+
+class _Table:
+    """A few episodes, in which each agent has its own copy of the Gymnasium wrappers.
+
+    A seat's `step` can return only once all have acted. So it starts the next agent's, and the last one plays the step.
+    """
+
+    def __init__(self, episodes: Episodes, stack: Original[Any], rng: np.random.Generator) -> None:
+        self.episodes, self._stack, self._rng = episodes, stack, rng
+        self.stacks: dict[int, Any] = {}
+        self.seen: dict[int, object] = {}
+        self._seat_newcomers()
+
+    def _seat_newcomers(self) -> None:
+        for row in np.flatnonzero(self.episodes.turn.starts).tolist():
+            self.stacks[row] = stack = self._stack.copy(self._rng)
+            stack.unwrapped.table, stack.unwrapped.row = self, row
+            self.seen[row] = stack.reset()[0]
+
+    def step(self, actions: np.ndarray) -> None:
+        self._waiting = [(row, actions[row]) for row in np.flatnonzero(self.episodes.turn.present).tolist()]
+        self._taken: dict[int, object] = {}
+        self._has_played = False
+        self._go_on()
+        if not self._has_played:
+            raise ValueError("a wrapper answered an action without stepping its environment")
+        self._seat_newcomers()
+
+    def take(self, row: int, action: object) -> None:
+        if self._has_played and self.episodes.task.agent_shape:
+            raise ValueError("with many agents, a wrapper cannot repeat an action: let the policy repeat it")
+        if self.episodes.turn.present[row]:
+            self._taken[row] = action
+            self._go_on()
+
+    def _go_on(self) -> None:
+        if self._waiting:
+            row, action = self._waiting.pop()
+            self.seen[row] = self.stacks[row].step(action)[0]
+            return
+        episodes, rows = self.episodes, np.array(list(self._taken))
+        actions = np.array(checks.plain(list(self._taken.values())))
+        has_acted = np.bincount(rows, minlength=len(episodes.turn.present)) > 0
+        checked = episodes.checked(joined([(rows, actions)], len(has_acted), episodes.action_space))
+        episodes.step(checked, only=has_acted.reshape(len(episodes.running), -1).any(axis=1))
+        self._taken, self._has_played = {}, True
+
+
+class _WrappedEpisodes:
+    """`Episodes` as agents see them through Gymnasium's wrappers."""
+
+    def __init__(self, parts: list[Episodes], stack: gymnasium.Env, rng: np.random.Generator) -> None:
+        self.task, self.action_space, self._observation_space = (
+            parts[0].task,
+            stack.action_space,
+            stack.observation_space,
+        )
+        self._has_masks = any(hasattr(layer, "action_masks") for layer in layers(stack))
+        original = Original(stack)
+        self._tables = [_Table(episodes, original, rng) for episodes in parts]
+        self._look()
+
+    def _look(self) -> None:
+        tables, space = self._tables, self._observation_space
+        self.running = np.concatenate([table.episodes.running for table in tables])
+        starts = np.concatenate([table.episodes.turn.starts for table in tables])
+        present = np.concatenate([table.episodes.turn.present for table in tables])
+        seats = []
+        for table in tables:
+            anybody = min(table.seen)  # A row that nobody has held yet shows what another does.
+            seats += [(table, row if row in table.seen else anybody) for row in range(len(table.episodes.turn.present))]
+        masks = None
+        if self._has_masks:
+            masks = np.array([table.stacks[row].get_wrapper_attr("action_masks")() for table, row in seats])
+        empty: Any = create_empty_array(space, len(seats))
+        self.turn = Turn(concatenate(space, [table.seen[row] for table, row in seats], empty), starts, present, masks)
+
+    def indices_in_use(self) -> np.ndarray:
+        return np.concatenate([table.episodes.indices_in_use() for table in self._tables])
+
+    def checked(self, actions: np.ndarray) -> np.ndarray:
+        return actions
+
+    def step(self, actions: np.ndarray) -> None:
+        ends = np.cumsum([len(table.episodes.turn.present) for table in self._tables])
+        for table, own_actions in zip(self._tables, np.split(actions, ends[:-1]), strict=True):
+            if table.episodes.running.any():
+                table.step(own_actions)
+        self._look()
+
+    def steps(self) -> Steps:
+        records = [table.episodes.steps() for table in self._tables]
+        return {key: np.concatenate([steps[key] for steps in records]) for key in records[0]}
+
+
+class _Rows(FrozenVecEnv):
+    """Shows the rows of a turn to the wrappers of a VecEnv, and keeps the actions that they pass on."""
+
+    render_mode, is_stand_in = None, True
+    turn: Turn
+
+    def __init__(self, count: int, stack: Any) -> None:
+        self._hidden, self._info = stack.unwrapped.hidden, stack.unwrapped.hidden_info
+        super().__init__(count, stack.observation_space, stack.action_space)
+
+    def reset(self) -> Any:
+        return self.turn.observations
+
+    def step_wait(self) -> VecEnvStepReturn:
+        infos = [self._info.copy() for _ in range(self.num_envs)]
+        for row in np.flatnonzero(self.turn.starts).tolist():
+            infos[row]["terminal_observation"] = rows_of(self.turn.observations, row)
+        return self.turn.observations, np.full(self.num_envs, self._hidden), self.turn.starts, infos
+
+
+class _BehindVecWrappers:
+    def __init__(self, player: Player, make_venv: Callable[[int], VecEnv], rng: np.random.Generator) -> None:
+        self._player, self._make_venv, self._rng = player, make_venv, rng
+        self._venv: Any = None
+
+    def __call__(self, turn: Turn) -> np.ndarray:
+        is_first = self._venv is None
+        if is_first:
+            self._venv = copied(self._make_venv(len(turn.starts)), self._rng)
+        rows = self._venv.unwrapped
+        rows.turn = turn
+        seen = self._venv.reset() if is_first else self._venv.step_wait()[0]
+        self._venv.step_async(self._player(turn._replace(observations=seen)))
+        return np.asarray(rows._actions)
+
+
+class Wrappers:
+    """A policy's wrappers on a task. They are listed innermost first, Gymnasium's before those of a VecEnv."""
+
+    def __init__(self, task: Task, wrappers: Sequence[Wrapper], hidden: float = 1.0) -> None:
+        self._stack: Any = Seat(copied(task), hidden)
+        self._of_vec_env = list(copied(wrappers))
+        self._refusal = ""
+        # The first wrapper that does not take a Gymnasium environment must take a VecEnv.
+        while self._of_vec_env and not self._refusal:
             try:
-                wrapped = [remaining[0](stack) for stack in stacks]
-                if not isinstance(wrapped[0], gymnasium.Env):
-                    raise TypeError(f"it returned {checks.show(wrapped[0])}")
-                stacks, remaining = wrapped, remaining[1:]
+                self._stack = _wrapped(self._stack, self._of_vec_env[0], gymnasium.Env)
+                del self._of_vec_env[0]
             except Exception as error:  # A wrapper may raise anything.
-                refusal = error
-        self._rows = _Rows(stacks, reachable([wrapping]), seed)
-        self.venv: VecEnv = self._rows
-        for wrapper in remaining:
-            self.venv = self._around(self.venv, wrapper, refusal)
-            refusal = None
-        if not isinstance(stacks[0].unwrapped, StandIn) or self.venv.unwrapped is not self._rows:
-            raise ValueError("each wrapper must wrap the environment that it is given, and not one of its own")
-        self.layers = [*layers(self.venv), *layers(stacks[0])]
-        for layer in [*layers(self.venv), *(layer for stack in stacks for layer in layers(stack))]:
-            _freeze_statistics(layer)
-        self._started = False
-
-    @staticmethod
-    def _around(venv: VecEnv, wrapper: Wrapper, refusal: Exception | None) -> VecEnv:
-        try:
-            wrapped = wrapper(venv)
-            if not isinstance(wrapped, VecEnv):
-                raise TypeError(f"it returned {checks.show(wrapped)}")
-        except Exception as error:
-            also = f", and {refusal!r} for a Gymnasium environment" if refusal else ""
+                self._refusal = repr(error)
+        venv = self._venv(1)
+        depth = len(list(layers(self._stack)))
+        most_agents = (sys.getrecursionlimit() - _SPARE_FRAMES) // (depth + 3)
+        if depth and math.prod(task.agent_shape) > most_agents:
             raise ValueError(
-                f"the wrapper {checks.show(wrapper)} gave {error!r} for a VecEnv{also}. List Gymnasium wrappers of a "
-                "single environment, then VecEnv wrappers, and leave out DummyVecEnv and its like"
-            ) from error
-        if type(wrapped).step is not VecEnv.step:
-            raise ValueError(f"{type(wrapped).__name__} overrides step: a VecEnv wrapper must use step_wait")
-        return wrapped
+                f"its Gymnasium wrappers can serve {most_agents} agents at once, got {task.agent_shape[0]}: "
+                "use those of a VecEnv, or call sys.setrecursionlimit and give jobs=1"
+            )
+        for layer in layers(self._stack):
+            _freeze_statistics(layer)
+        self.observation_space, self.action_space = venv.observation_space, venv.action_space
+        self.normalises = any("Normal" in type(layer).__name__ for layer in (*layers(venv), *layers(self._stack)))
 
-    def action_masks(self) -> np.ndarray | None:
-        stacks = self._rows.stacks
-        if not any(hasattr(layer, "action_masks") for layer in layers(stacks[0])):
-            return None
-        return np.array([stack.get_wrapper_attr("action_masks")() for stack in stacks])
+    def _venv(self, rows: int) -> VecEnv:
+        venv: VecEnv = _Rows(rows, self._stack)
+        for wrapper in self._of_vec_env:
+            try:
+                venv = _wrapped(venv, wrapper, VecEnv)
+            except Exception as error:  # A wrapper may raise anything.
+                raise ValueError(
+                    f"the wrapper {checks.show(wrapper)} gave {error!r} for a VecEnv, and the first wrapper that took "
+                    f"no Gymnasium environment gave {self._refusal}. List Gymnasium wrappers of a single environment, "
+                    "then VecEnv wrappers, and leave out DummyVecEnv and its like"
+                ) from error
+            if type(venv).step is not VecEnv.step:
+                raise ValueError(f"{type(venv).__name__} overrides step: a VecEnv wrapper must use step_wait")
+            _freeze_statistics(venv)
+        return venv
 
-    def actions(self, observations: np.ndarray, starts: np.ndarray, choose: Choose) -> list[object]:
-        """The actions that reach the environments, given their observations and the rows whose episode starts."""
-        rows = self._rows
-        for stand_in, observation in zip(rows.stand_ins, observations, strict=True):
-            stand_in.observation = observation
-        rows.starts = rows.starts | starts
-        with np.errstate(invalid="ignore"):  # Wrappers of rewards meet NaN.
-            if not self._started or rows.resume():
-                seen = self.venv.step_wait()[0] if self._started else self.venv.reset()
-                parts = seen.values() if isinstance(seen, dict) else [seen]
-                if any(np.isnan(part).any() for part in parts):
-                    raise _PeekingError(_PEEKING)
-                self.venv.step_async(choose(seen, rows.starts))
-                self._started = True
-                rows.starts = np.zeros(len(starts), bool)
-        return [stand_in.action for stand_in in rows.stand_ins]
+    def episodes(self, task: Task, seeds: Sequence[int], reset_options: Sequence[OptionValues]) -> Any:
+        if isinstance(self._stack, Seat):
+            return Episodes(task, seeds, reset_options)
+        size = max(_AGENTS_AT_A_TABLE // math.prod(task.agent_shape), 1)
+        parts = [
+            Episodes(task, seeds[start : start + size], reset_options[start : start + size])
+            for start in range(0, len(seeds), size)
+        ]
+        return _WrappedEpisodes(parts, self._stack, np.random.default_rng(seeds[0]).spawn(1)[0])
 
-
-class _PeekingError(ValueError):
-    """Wrappers pass hidden values on to the policy."""
-
-
-def checked_wrapping(task: Task, wrappers: Sequence[Wrapper]) -> Wrapping:
-    """The wrappers for a task. Raises ValueError if what they do follows the reward or the info."""
-    engine = copy_if_possible(task).engine(1)
-    with isolated(), generators_kept(wrappers):
-        engine.reset([0], [np.random.default_rng(0)])
-        shapes = {key: np.shape(value) for key, value in engine.report().info_of(0).items()}
-        wrapping = Wrapping(wrappers, task.view, task.max_episode_steps, shapes)
-        try:
-            at_zero, again, high, low = (_doings(wrapping, hidden) for hidden in (0.0, 0.0, 1000.0, -1000.0))
-        except ValueError:
-            raise
-        except Exception as error:  # A wrapper may raise anything.
-            raise ValueError(f"its wrappers failed with {error!r}") from error
-        # NaN alone would be lost in a comparison. Wrappers with unseeded coins differ even from themselves.
-        if at_zero == again and not at_zero == high == low:
-            raise _PeekingError(_PEEKING)
-        try:
-            with warnings.catch_warnings(action="error", category=UserWarning):
-                _doings(wrapping, np.nan)
-        except _PeekingError:
-            raise
-        except Exception:  # They check for NaN, as VecCheckNan does.
-            return dataclasses.replace(wrapping, hidden=0.0)
-    return wrapping
+    def around(self, player: Player, rng: np.random.Generator) -> Player:
+        return _BehindVecWrappers(player, self._venv, rng) if self._of_vec_env else player
 
 
-def _doings(wrapping: Wrapping, hidden: float) -> bytes:
-    """What a copy of the wrappers passes on in a few steps, in both directions."""
-    seed_global_generators(0)
-    wrapped = dataclasses.replace(copy_what_can_be(wrapping), hidden=hidden).around(1, seed=0)
-    space = copy.deepcopy(wrapped.venv.action_space)
-    space.seed(0)
-    record: list[object] = []
-
-    def choose(seen: object, starts: np.ndarray) -> np.ndarray:
-        record.append(seen)
-        return np.array([space.sample()])
-
-    observations = wrapping.view.observation_space.high[None]
-    for step in range(min(_STEPS_FOR_BLINDNESS, wrapping.episode_steps)):
-        record.append(wrapped.actions(observations.copy(), np.array([step == 0]), choose))
-    return pickle.dumps(record)
+def _wrapped(env: Any, wrapper: Wrapper, kind: Any) -> Any:
+    wrapped = wrapper(env)
+    if not isinstance(wrapped, kind):
+        raise TypeError(f"it returned {checks.show(wrapped)}")
+    if wrapped.unwrapped is not env.unwrapped:
+        raise TypeError("each wrapper must wrap the environment that it is given, and not one of its own")
+    return wrapped
 
 
 def _freeze_statistics(layer: object) -> None:
@@ -283,3 +283,34 @@ def _freeze_statistics(layer: object) -> None:
             f"its {type(layer).__name__} has no statistics. Give those of training, as in "
             "wrappers=[lambda venv: VecNormalize.load(path, venv)], or the training environment itself as wrappers"
         )
+
+
+def require_blind(task: Task, wrappers: Sequence[Wrapper]) -> None:
+    """Refuse wrappers that pass the reward or the info on. With constants there, it would not act as trained."""
+    usual, again, high, low = (_shown_under(task, Wrappers(task, wrappers, value)) for value in (1.0, 1.0, 1e3, -1e3))
+    if usual == again and not usual == high == low:  # Wrappers with unseeded coins differ even from themselves.
+        raise ValueError(
+            "its wrappers show it the reward or the info, but a policy under evaluation sees observations only. "
+            "Compute what it needs from those, or give a factory with the attribute oracle = True"
+        )
+
+
+def _shown_under(task: Task, wrappers: Wrappers) -> bytes:
+    """What a random policy sees in a few steps."""
+    shown, space = [], copy.deepcopy(wrappers.action_space)
+    space.seed(0)
+
+    def at_random(turn: Turn) -> np.ndarray:
+        shown.append(pickle.dumps(turn))
+        return np.array([space.sample()])
+
+    with isolated(), np.errstate(invalid="ignore"):
+        seed_global_generators(0)
+        episodes, rng = wrappers.episodes(copied(task), [VALIDATION_SEEDS], ()), np.random.default_rng(0)
+        player = CopyForEachIndex(
+            lambda: wrappers.around(at_random, rng), episodes.indices_in_use(), episodes.action_space
+        )
+        for _ in range(_STEPS_FOR_BLINDNESS):
+            if episodes.running.any():
+                episodes.step(episodes.checked(player(episodes.turn)))
+    return b"".join(shown)

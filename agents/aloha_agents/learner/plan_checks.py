@@ -7,7 +7,7 @@ from gymnasium.spaces import Discrete
 from aloha_agents.learner.family import family_of
 from aloha_agents.policies.features import make_features
 from aloha_agents.recipes.recipe import ALGORITHMS, Recipe, family_option_names
-from aloha_baselines.evaluation.copies import copy_if_possible
+from aloha_baselines.evaluation.copies import copied
 from aloha_env import checks
 from aloha_env.core import Task
 from aloha_env.vector import AlohaVectorEnv
@@ -68,7 +68,7 @@ def unused_training_options(task: Task, recipe: Recipe) -> dict[str, str]:
         if name not in used:
             unused[name] = f"on {task.task_id} with features={recipe.features!r} and shaping={recipe.shaping!r}"
     if recipe.chosen & {"episode_packets", "truth_weight", "truth_cost"}:
-        _, info = AlohaVectorEnv(1, copy_if_possible(task)).reset(seed=0)
+        _, info = AlohaVectorEnv(1, copied(task)).reset(seed=0)
         if family.packets(task, info) is None:
             unused["episode_packets"] = f"on {task.task_id}, which does not count packets"
         if family.truths(info) is None and not ALGORITHMS[recipe.algorithm].reads_state:

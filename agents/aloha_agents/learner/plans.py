@@ -19,7 +19,7 @@ from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
 from aloha_env import checks
 from aloha_env.core.registry import all_task_options
-from aloha_env.core.task_options import without_threads
+from aloha_env.core.task_options import TaskDescription, without_threads
 from aloha_env.options import OptionValues
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, find_task, make_task
 
@@ -132,7 +132,7 @@ def read_plan(config: Path) -> PlanDescription:
     return cast(PlanDescription, storage.read_json(config, "run"))
 
 
-def stored_task(stored: PlanDescription) -> Task:
+def stored_task(stored: TaskDescription) -> Task:
     """The registered task of a run's configuration or a policy's `about`. Nothing is imported for it."""
     task_id = stored["task"]
     if stored["definition"] is not None and task_id not in ALL_TASKS:

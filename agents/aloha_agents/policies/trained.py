@@ -1,7 +1,7 @@
 """A trained policy: a small network in NumPy, and the file that holds it."""
 
 import hashlib
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,10 +13,12 @@ from aloha_agents.policies.network import NumpyNetwork
 from aloha_agents.recipes.recipe import Recipe
 from aloha_agents.records import About
 from aloha_baselines import storage
+from aloha_baselines.evaluation.outside_policy import check_same_meaning
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.versions import package_digest
 from aloha_baselines.policy import State, ViewController
 from aloha_env.core.view import UnknownViewError, View, view_from
+from aloha_env.task_access import origin_of_spaces
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -88,6 +90,11 @@ class TrainedPolicy(ViewController):
         """
         from aloha_agents.policies.feature_wrapper import FeatureWrapper  # It imports torch.
 
+        if origin := origin_of_spaces(venv):
+            check_same_meaning(self.view, view_from(origin["view"]))
+        spaces = venv.observation_space, venv.action_space
+        if spaces != (self.view.observation_space, self.view.action_space):
+            raise ValueError(f"wrap needs environments with the plain spaces of {self.view.task_id}, got {spaces}")
         return FeatureWrapper(venv, self.features)
 
     def fitted_to(self, view: View) -> "TrainedPolicy":
@@ -111,8 +118,8 @@ class TrainedPolicy(ViewController):
         content = storage.to_json([self.view.describe(), self.about["recipe"], package_digest("aloha_agents")]).encode()
         weights = b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))
         digest = hashlib.sha256(content + weights).hexdigest()
-        options, hand_made = self.view.policy_options, self.features.hand_made
-        return PolicySpec(self.fitted_to, "learned", options, digest, hand_made_features=hand_made)
+        options, hand_made, resumed = self.view.policy_options, self.features.hand_made, bool(self.about["resumed_at"])
+        return PolicySpec(self.fitted_to, "learned", options, digest, hand_made_features=hand_made, resumed=resumed)
 
     def save(self, path: Path) -> None:
         """Write the policy, for `load`.
@@ -121,14 +128,6 @@ class TrainedPolicy(ViewController):
             path: an .npz file, which is replaced if it exists.
         """
         storage.write_archive(path, "policy", {"view": self.view.describe(), "about": self.about}, self.arrays)
-
-
-def check_same_meaning(trained: View, played: View, ignored: Set[str] = frozenset()) -> None:
-    """Refuse a view whose observations or actions mean something else than those of training."""
-    ours, theirs = trained.describe(), played.describe()
-    for name in ours:
-        if name not in {"task_id", *ignored} and ours[name] != theirs.get(name):
-            raise ValueError(f"the policy was trained with {name}={ours[name]}, but the task has {theirs.get(name)}")
 
 
 def read_policy(path: Path) -> TrainedPolicy:

@@ -28,7 +28,7 @@ def scheduled(counts: np.ndarray, levels: np.ndarray, channels: int) -> Bound:
     return Bound("scheduled ceiling", _ceilings(pairs.tobytes(), channels).reshape(counts.shape).mean(axis=1))
 
 
-@functools.lru_cache(maxsize=2)  # Every policy of a benchmark meets the same networks.
+@functools.lru_cache(maxsize=8)  # Every policy of a benchmark meets the same networks.
 def _ceilings(pairs: bytes, channels: int) -> np.ndarray:
     distinct, inverse = np.unique(np.frombuffer(pairs).reshape(-1, 2), axis=0, return_inverse=True)
     ceilings = [best_even_schedule(int(count), from_db(snr_db), channels)[2] for count, snr_db in distinct.tolist()]

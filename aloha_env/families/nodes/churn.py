@@ -10,7 +10,7 @@ import numpy as np
 
 from aloha_env import checks
 from aloha_env.core import Metric
-from aloha_env.core.metrics import pooled_ratio_of
+from aloha_env.core.metrics import sum_of
 from aloha_env.families.nodes import schedules
 from aloha_env.families.nodes.fixed_set import NodeTask
 from aloha_env.families.nodes.lineup import MAX_AGENTS, Lineup, lasting_stays
@@ -117,8 +117,9 @@ class ChurnTask(DecisionTask):
     def metrics(self) -> Sequence[Metric]:
         newcomer_wait = Metric(
             "newcomer_wait",
-            pooled_ratio_of("newcomers_waiting", "newcomers"),
+            sum_of("newcomers_waiting"),
             "The mean time to a first success, of all nodes that joined after the start.",
+            weights=sum_of("newcomers"),
             unit="slots",
             heading="newcomer wait",
             number_format=",.0f",

@@ -103,6 +103,12 @@ class NodeEngine(SlotEngine["DecisionTask"]):
         have_left = np.searchsorted(leaves, joins, "right")
         return int((have_joined - have_left).max())
 
+    def indices_in_use(self) -> np.ndarray:
+        in_use = np.zeros((self.count, self.task.agents_at_once), bool)
+        for index, lineup in self._lineups.items():
+            in_use[index, lineup.stays[:, 2]] = True
+        return in_use
+
     def start_episodes(self, indices: Sequence[int], rngs: Generators, task: "DecisionTask") -> None:
         _require_room("nodes", task.agents_at_once, self.task.agents_at_once, "larger num_nodes")
         _require_room("legacy nodes", task.most_legacy_nodes, self.task.most_legacy_nodes, "longer legacy list")

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.core import Metric
 from aloha_env.core.engine import Info
-from aloha_env.core.metrics import pooled_ratio_of
+from aloha_env.core.metrics import sum_of
 from aloha_env.families.common.fairness import TaskWithFairness
 from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.lineup import Lineup
@@ -181,8 +181,9 @@ class DecisionTask(TaskWithFairness):
     def metrics(self) -> Sequence[Metric]:
         starved = Metric(
             "starved_share",
-            pooled_ratio_of("starved_nodes", "window_nodes"),
+            sum_of("starved_nodes"),
             "Of the nodes that were present and had packets through a whole window, the share with no success in it.",
+            weights=sum_of("window_nodes"),
             heading="starved",
             number_format=".2%",
             at_most=self.most_starved,

@@ -52,6 +52,7 @@ class Predictor:
     """Calls `predict` with those of Stable-Baselines3's arguments that it takes, and carries its state.
 
     Attributes:
+        takes_starts: whether it takes `episode_start`.
         takes_masks: whether it takes `action_masks`.
     """
 
@@ -64,6 +65,7 @@ class Predictor:
         else:
             require_optional("predict", parameters, (*_OFFERED, "action_masks"))
             self._taken = tuple(name for name in _OFFERED if name in parameters)
+        self.takes_starts = "episode_start" in (parameters or ())
         self.takes_masks = "action_masks" in (parameters or ())
         self._needs_tensors = False
         if is_torch_module(policy):
@@ -95,17 +97,3 @@ class Predictor:
                     raise
                 self._needs_tensors = True  # The signature does not say whether it takes arrays or tensors.
         return call_with_tensors(self._policy, self._policy.predict, seen, **arguments)
-
-
-class RowByRow:
-    """Calls a function of one observation for each row."""
-
-    def __init__(self, function: Callable[[object], object]) -> None:
-        self._function = function
-
-    def __call__(self, seen: Any, starts: np.ndarray, deterministic: bool) -> object:
-        actions = []
-        for row in range(len(starts)):
-            observation = {key: part[row] for key, part in seen.items()} if isinstance(seen, dict) else seen[row]
-            actions.append(np.array(checks.plain(self._function(observation))))
-        return np.array(actions)

@@ -1,6 +1,5 @@
 """Asking a torch module for actions, as the actors of common PPO, SAC and DQN code give them. It imports torch."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,9 @@ from gymnasium.spaces import Box, Discrete
 from torch.distributions import Distribution
 
 from aloha_baselines.evaluation.actors import WRITE_PREDICT, call_with_tensors, extra_parameters, require_optional
-from aloha_baselines.evaluation.copies import copy_if_possible
-from aloha_baselines.evaluation.each_agent import as_array
+from aloha_baselines.evaluation.copies import copied
 from aloha_baselines.evaluation.outputs import GAUSSIAN_MEANINGS, Outputs
-from aloha_baselines.evaluation.rollouts import PolicyWarning
+from aloha_baselines.evaluation.players import as_array
 from aloha_env import checks
 
 # CleanRL's actors of SAC and of PPO.
@@ -49,11 +47,9 @@ class ModuleActor:
                 return result[2] if deterministic else result[0]
             result = self._action_part(result, rows)
             if coins is not None and not torch.equal(coins, torch.get_rng_state()):
-                warnings.warn(
-                    "it returns samples and cannot be asked for its likeliest action, so the samples are scored. "
-                    "To have the results say so, write aloha_agents.Agent(module, deterministic=False)",
-                    PolicyWarning,
-                    stacklevel=1,
+                raise ValueError(
+                    "it returns samples, and cannot be asked for its likeliest action. "
+                    "To score the samples, write aloha_agents.Agent(module, deterministic=False)"
                 )
         if isinstance(result, Distribution):
             return _from_distribution(result, deterministic)
@@ -78,14 +74,12 @@ class ModuleActor:
             return False
         if self._outputs.meaning is not None:
             return True
-        spare = copy_if_possible(self._module)
+        spare = copied(self._module)
         result = call_with_tensors(spare, spare, seen)
         if isinstance(result, torch.Tensor) and isinstance(self._outputs.space, Box):
-            warnings.warn(
-                f"it has both forward and {sampling}, and what forward returns is taken for its actions. Confirm that "
-                f'with aloha_agents.Agent(module, returns="actions"), or write {_WRITE_FUNCTION}',
-                PolicyWarning,
-                stacklevel=1,
+            raise ValueError(
+                f"it has both forward and {sampling}. If forward returns its actions, write "
+                f'aloha_agents.Agent(module, returns="actions"), and else {_WRITE_FUNCTION}'
             )
         return not isinstance(result, tuple | list)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
-from aloha_baselines.evaluation.each_agent import as_array
+from aloha_baselines.evaluation.players import as_array
 from aloha_env import checks
 
 DISCRETE_MEANINGS = ("values", "logits", "probabilities")

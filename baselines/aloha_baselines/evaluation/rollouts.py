@@ -1,42 +1,43 @@
-"""Playing whole episodes of a task with a policy, on given seeds."""
+"""Playing whole episodes of a task with a policy, in batches that fit in memory."""
 
 import contextlib
+import math
 import traceback
-import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from aloha_baselines.evaluation.copies import copy_if_possible
-from aloha_baselines.evaluation.each_agent import EachAgent, as_actions
-from aloha_baselines.evaluation.generators import generators_kept, seed_the_unseeded
-from aloha_baselines.evaluation.isolation import isolated
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.probe.script import TRACKS, Probe
-from aloha_baselines.evaluation.probe.verdict import judge
-from aloha_baselines.evaluation.protocol import VALIDATION_SEEDS
-from aloha_baselines.evaluation.seating import FixedRows, SharedRows
+from aloha_baselines.evaluation.copies import Original, copied
+from aloha_baselines.evaluation.episodes import Episodes
+from aloha_baselines.evaluation.isolation import isolated, seed_global_generators
+from aloha_baselines.evaluation.outside_policy import OutsidePolicy
+from aloha_baselines.evaluation.players import (
+    CopyForEachIndex,
+    CopyForNewcomers,
+    FunctionForEach,
+    OneBatch,
+    Packed,
+    Player,
+)
+from aloha_baselines.evaluation.policy_spec import PolicySpec, new_policy, takes_a_batch
 from aloha_baselines.evaluation.summaries import summarise
-from aloha_baselines.policy import Policy
 from aloha_env import checks
-from aloha_env.core import Engine, Task
-from aloha_env.core.engine import REQUIRED_INFO_KEYS
+from aloha_env.core import Task
 from aloha_env.core.metrics import Steps
+from aloha_env.core.view import with_rng
 from aloha_env.options import OptionValues
 from aloha_env.vector import AlohaVectorEnv
 
 # A policy's coins are seeded this far from the seeds of its episodes.
 _COIN_SEED_OFFSET = 10**9
-_SEEDS_FOR_A_BATCH = 2**40
+_BYTES_FOR_A_BATCH = 2**30
+# The record of a step, with what summarising it takes.
 _BYTES_FOR_A_STEP = 400
 
 
 class PolicyError(ValueError):
     """A failure of the policy, and not of the task."""
-
-
-class PolicyWarning(UserWarning):
-    """What a user should know of how their policy was scored."""
 
 
 @contextlib.contextmanager
@@ -56,65 +57,27 @@ def _users_line(error: Exception) -> str:
     return ""
 
 
-class _OneEpisodeEach(AlohaVectorEnv):
-    def _restart_ended(self) -> None:
-        """An environment whose episode has ended rests."""
-
-    @property
-    def engine(self) -> Engine:
-        return self._engine
+def play_batches(
+    task: Task, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues] = ()
+) -> Iterator[tuple[Sequence[int], Steps]]:
+    """Play an episode for each seed, with its `reset_options` if there are any. Yields each batch's seeds and steps."""
+    task = task.with_defaults(spec.env_options)
+    with isolated():
+        size = _episodes_at_once(copied(task), spec, seeds[0])
+    # Once it has freed a block this large, glibc keeps a step's temporaries, and does not fault them in anew each time.
+    np.empty(30 * 2**20, np.uint8)
+    for start in range(0, len(seeds), size):
+        batch = slice(start, start + size)
+        with isolated():
+            steps = _play(task, spec, seeds[batch], reset_options[batch])
+        yield seeds[batch], steps
 
 
 def play_episodes(
     task: Task, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues] = ()
 ) -> Steps:
-    """Play an episode for each seed, with its `reset_options` if there are any. All policies meet the same ones.
-
-    A user's policy is first probed, to find a way of playing it in which its agents do not affect each other.
-    """
-    task = task.with_defaults(spec.env_options)
-    length, size = task.max_episode_steps, min(len(seeds), task.episodes_at_once)
-    checks.fits_in_memory(size * length * _BYTES_FOR_A_STEP, f"recording episodes of max_episode_steps={length:,}")
-    # Once it has freed a block this large, glibc keeps a step's temporaries, and does not fault them in anew each time.
-    np.empty(30 * 2**20, np.uint8)
-    if not spec.is_users_code:
-        return _play_batches(task, spec, seeds, reset_options)
-    with isolated(), generators_kept(spec.factory):
-        probe = _probe_for(task, spec, len(seeds))
-        with _policy_at_work():
-            verdict = judge(spec, probe)
-        try:
-            steps = _play_batches(task, verdict.spec, seeds, reset_options)
-        except PolicyError as error:
-            if verdict.spec.by_copies:
-                raise PolicyError(f"{error}. Before that, {verdict.notes[0]}") from error
-            raise
-    for note in verdict.notes:
-        warnings.warn(note, PolicyWarning, stacklevel=2)
-    return steps
-
-
-def _probe_for(task: Task, spec: PolicySpec, episodes: int) -> Probe:
-    with warnings.catch_warnings(action="ignore"):  # The real episodes give the task's warnings.
-        envs = _OneEpisodeEach(TRACKS, copy_if_possible(task))
-        observations, present = _reset(envs, range(VALIDATION_SEEDS, VALIDATION_SEEDS + TRACKS), ())
-        return Probe(envs, observations, present, episodes, deterministic=not spec.is_sampled(task))
-
-
-def _play_batches(task: Task, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues]) -> Steps:
-    size = min(len(seeds), task.episodes_at_once)
-    envs = _OneEpisodeEach(size, task)
-    batches = []
-    for start in range(0, len(seeds), size):
-        batch = slice(start, start + size)
-        if len(seeds[batch]) < size:
-            envs = _OneEpisodeEach(len(seeds[batch]), task)
-        with isolated():
-            with _policy_at_work():
-                policy = spec.make(envs, seeds[start] + _COIN_SEED_OFFSET)
-            if spec.is_users_code:
-                seed_the_unseeded(policy, start * _SEEDS_FOR_A_BATCH, envs)
-            batches.append(_play(envs, policy, spec, seeds[batch], reset_options[batch]))
+    """Every step of a few episodes."""
+    batches = [steps for _, steps in play_batches(task, spec, seeds, reset_options)]
     return {key: np.concatenate([steps[key] for steps in batches]) for key in batches[0]}
 
 
@@ -124,60 +87,106 @@ def mean_score(task: Task, spec: PolicySpec, seeds: Sequence[int]) -> float:
 
 def compile_for(task: Task) -> None:
     """Make sure that the task's compiled code is ready."""
-    AlohaVectorEnv(1, copy_if_possible(task)).reset(seed=0)
+    AlohaVectorEnv(1, copied(task)).reset(seed=0)
 
 
-def _reset(
-    envs: AlohaVectorEnv, seeds: Sequence[int], reset_options: Sequence[OptionValues]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first observations, and which agents are present."""
-    observations, info = envs.reset(seed=seeds)
-    for key in REQUIRED_INFO_KEYS:
-        if key not in info:
-            raise ValueError(f"every info of {envs.task_id} needs the keys {REQUIRED_INFO_KEYS}, but it lacks {key!r}")
-    present = envs.task.present_agents(info)
-    for distinct in {repr(options): options for options in reset_options}.values():
-        mask = np.array([options == distinct for options in reset_options])
-        observations, info = envs.reset(seed=seeds, options={"reset_mask": mask, **distinct})
-        present[mask] = envs.task.present_agents(info)[mask]
-    return observations, present
-
-
-def _play(
-    envs: _OneEpisodeEach, policy: Policy, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues]
-) -> Steps:
-    """The policy sees one row for each agent of each environment. Steps after an episode's end record 0."""
-    task: Task = envs.task
-    action_shape = task.view.action_space.shape or ()
-    deterministic = not spec.is_sampled(task)
-    observations, present = _reset(envs, seeds, reset_options)
-    most_present = envs.engine.most_present()
-    # An oracle reads the environments beside the rows, so it needs them in order.
-    if spec.kind == "oracle" or most_present == present.size:
-        seating = FixedRows(present)
-    else:
-        seating = SharedRows(present, most_present)
-
-    running = np.ones(len(seeds), bool)
-    state, records = None, []
-    while running.any():
-        rows, starts = seating.take(observations, present)
-        if isinstance(policy, EachAgent):
-            policy.occupied = seating.occupied
+def _play(task: Task, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues]) -> Steps:
+    episodes = _begin(task, spec, seeds, reset_options)
+    with _policy_at_work():
+        player = _player(spec, episodes, seeds[0] + _COIN_SEED_OFFSET)
+    while episodes.running.any():
         with _policy_at_work():
-            chosen, state = policy.predict(rows, state=state, episode_start=starts, deterministic=deterministic)
-            actions = seating.put(as_actions(chosen, len(rows), action_shape)).reshape(present.shape + action_shape)
-        try:
-            observations, rewards, terminated, truncated, info = envs.step(actions)
-        except ValueError:
-            with _policy_at_work():  # If the actions were valid, the fault is the task's.
-                envs.engine.checked_actions(actions, (envs.num_envs,))
-            raise
-        record = {key: values for key, values in info.items() if values.ndim == 1 and not key.startswith("_")}
-        record["reward"] = task.scored_rewards(rewards, info) + truncated * task.truncation_reward(info)
-        record["played"] = running
-        records.append({key: values * running for key, values in record.items()})
-        present = task.present_agents(info)
-        running = running & ~terminated & ~truncated
-    unplayed = [(0, 0), (0, task.max_episode_steps - len(records))]
-    return {key: np.pad(np.stack([record[key] for record in records], axis=1), unplayed) for key in records[0]}
+            actions = episodes.checked(player(episodes.turn))
+        episodes.step(actions)
+    return episodes.steps()
+
+
+def _begin(task: Task, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues]) -> Episodes:
+    begin = Episodes if spec.wrapping is None else spec.wrapping.episodes
+    return begin(task, seeds, reset_options)
+
+
+def _player(spec: PolicySpec, episodes: Episodes, seed: int) -> Player:
+    """The player of all rows of the episodes' turns."""
+    seed_global_generators(seed)
+    if not spec.is_ours:
+        return _UsersPlayers(spec, episodes, seed).for_all_agents(episodes)
+    policy = _our_policy(spec, episodes, seed)
+    player, most_present = OneBatch(policy, not spec.is_sampled(episodes.task)), episodes.engine.most_present()
+    # An oracle reads the environments beside the rows, so it needs them in order.
+    if spec.kind == "oracle" or most_present == len(episodes.turn.present):
+        return player
+    return Packed(player, most_present)
+
+
+def _our_policy(spec: PolicySpec, episodes: Episodes, seed: int) -> Any:
+    view = with_rng(episodes.task.view, np.random.default_rng(seed).spawn(1)[0])
+    policy = spec.factory(episodes.envs if spec.kind == "oracle" else view)
+    policy.set_random_seed(seed)
+    return policy
+
+
+class _UsersPlayers:
+    """Makes players of a user's policy, which share no object, state or coin."""
+
+    def __init__(self, spec: PolicySpec, episodes: Episodes, seed: int) -> None:
+        self._spec, self._task, self._factory = spec, episodes.task, Original(spec.factory)
+        self._given = episodes.envs if spec.kind == "oracle" else episodes.task.view
+        self._action_space = (spec.wrapping or episodes.task.view).action_space
+        self._rng = np.random.default_rng(seed)
+        self._takes_a_batch = takes_a_batch(new_policy(self._factory, self._given, self._rng.spawn(1)[0]))
+
+    def for_all_agents(self, episodes: Episodes) -> Player:
+        if not self._takes_a_batch and self._spec.wrapping is None:
+            return self._bare_player()
+        if self._spec.kind == "oracle":  # It reads all environments at once, and may well schedule their agents.
+            return self._outside_policy()
+        return CopyForEachIndex(self.for_one_index, episodes.indices_in_use(), episodes.action_space)
+
+    def for_one_index(self) -> Player:
+        wrapping = self._spec.wrapping
+        return self._bare_player() if wrapping is None else wrapping.around(self._bare_player(), self._rng)
+
+    def _bare_player(self) -> Player:
+        if not self._takes_a_batch:
+            return FunctionForEach(self._policy, self._action_space)
+        first = self._outside_policy()
+        return first if first.is_told_of_starts else CopyForNewcomers(first, self._outside_policy, self._action_space)
+
+    def _outside_policy(self) -> OutsidePolicy:
+        return OutsidePolicy(self._policy(), self._spec, self._task)
+
+    def _policy(self) -> Any:
+        rng = np.random.default_rng(self._rng.integers(2**63))
+        policy = new_policy(self._factory, self._given, rng)
+        seed_global_generators(int(rng.integers(2**63)))  # Making it may have set them to a constant.
+        return policy
+
+
+def _episodes_at_once(task: Task, spec: PolicySpec, seed: int) -> int:
+    """As many as the task asks for, unless their environments, records and policies would take too much memory."""
+    episodes = _begin(task, spec, [seed], ())
+    size = Original(episodes).size - Original(task).size + task.max_episode_steps * _BYTES_FOR_A_STEP
+    shared = 0
+    if spec.kind != "oracle":
+        with _policy_at_work():
+            two, three = (_size_of_player(spec, episodes, rows) for rows in (2, 3))
+        agents = math.prod(task.agent_shape)
+        size += agents * max(three - two, 0)
+        shared = (1 if spec.is_ours else agents) * (3 * two - 2 * three)
+    checks.fits_in_memory(size + shared, f"one episode of {task.task_id}, with its record and its policies,")
+    return min(max(_BYTES_FOR_A_BATCH // size, 1), task.episodes_at_once)
+
+
+def _size_of_player(spec: PolicySpec, episodes: Episodes, rows: int) -> int:
+    """The bytes that one agent index takes in this many episodes, once it has acted. Newcomers may need more."""
+    task = episodes.task
+    if spec.is_ours:
+        player: Player = OneBatch(_our_policy(spec, episodes, 0), deterministic=True)
+    else:
+        player = _UsersPlayers(spec, episodes, 0).for_one_index()
+    turn = episodes.turn.of(np.full(rows, episodes.turn.present.argmax()))
+    player(turn)
+    if task.agents_per_episode > math.prod(task.agent_shape):
+        player(turn._replace(starts=np.arange(rows) > 0))
+    return Original(player).size

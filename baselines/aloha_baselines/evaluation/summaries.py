@@ -35,7 +35,24 @@ def summarise(task: Task, steps: Steps) -> Summary:
     }
     for metric in task.metrics():
         summary[f"metric_{metric.name}"] = _measure(task, metric, steps)
+        if metric.weights is not None:
+            summary[f"weights_{metric.name}"] = metric.weights(steps)
     return summary
+
+
+def combined(summaries: Sequence[Summary]) -> Summary:
+    """One summary of the episodes of several. It has a bound only if each has."""
+    counts = [len(summary["score"]) for summary in summaries]
+    whole = {}
+    for key in summaries[0]:
+        parts = [summary[key] for summary in summaries if key in summary]
+        if len(parts) < len(summaries):
+            continue
+        if key == "trace_score":
+            whole[key] = np.average(parts, axis=0, weights=np.divide(counts, sum(counts)))
+        else:
+            whole[key] = parts[0] if key in ("trace_slots", "bound_name") else np.concatenate(parts)
+    return whole
 
 
 def _measure(task: Task, metric: Metric, steps: Steps) -> np.ndarray:
@@ -52,7 +69,11 @@ def _measure(task: Task, metric: Metric, steps: Steps) -> np.ndarray:
 
 def metric_means(metrics: Sequence[Metric], summary: Summary) -> dict[str, float]:
     """Each metric's mean over all episodes, by its name."""
-    return {metric.name: float(summary[f"metric_{metric.name}"].mean()) for metric in metrics}
+    means = {}
+    for metric in metrics:
+        total, weights = summary[f"metric_{metric.name}"], summary.get(f"weights_{metric.name}")
+        means[metric.name] = float(total.mean() if weights is None else share_of(total.sum(), weights.sum()))
+    return means
 
 
 def shortfall(metrics: Sequence[Metric], summary: Summary) -> float:

@@ -131,10 +131,11 @@ def test_a_gaussian_is_sampled_with_its_spread():
     assert ours["value"] != score(sac, episodes=256)
 
 
-def test_samples_in_place_of_the_likeliest_action_get_a_warning():
+def test_samples_in_place_of_the_likeliest_action_are_scored_only_as_such():
     sampler = returning(lambda seen: (torch.rand(len(seen), 5), value(seen)))
-    with pytest.warns(UserWarning, match=r"samples are scored.*Agent\(module, deterministic=False\)"):
+    with pytest.raises(ValueError, match=r"returns samples.*Agent\(module, deterministic=False\)"):
         score(sampler, MAIN)
+    assert row(Agent(sampler, deterministic=False))["sampled"]
 
 
 @pytest.mark.parametrize(
@@ -143,6 +144,7 @@ def test_samples_in_place_of_the_likeliest_action_get_a_warning():
         (lambda: MEAN_AND_LOG_STD, 'returns="squashed gaussian" for the .mean, log_std. of SAC'),
         (lambda: module(forward=lambda self, x, h=None: (mean(x), value(x))), "takes 'h' .* may have a state"),
         (lambda: module(get_action_and_value=lambda self, x, lstm_state, done: x), "needs the argument 'lstm_state'"),
+        (lambda: module(forward=lambda self, x: mean(x), get_action=sac_action), "both forward and get_action"),
         (lambda: with_predict(lambda self, x, goal: x), "needs the argument 'goal'"),
         (lambda: with_predict(lambda self, x: (x, x)), "second value, but takes no `state`"),
         (lambda: returning(lambda seen: {"action": mean(seen)}), r"returns a dict: write aloha_agents.Agent\(lambda"),

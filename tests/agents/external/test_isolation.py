@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import stable_baselines3 as sb3
 import torch
-from helpers import COEXIST, MAIN, ROOT, assert_equal_trees, python
+from helpers import COEXIST, MAIN, assert_equal_trees, python
 from outside_scoring import QUICK, score, trained
 from stable_baselines3.common.vec_env import (
     SubprocVecEnv,
@@ -19,7 +19,6 @@ from stable_baselines3.common.vec_env import (
 
 import aloha_agents
 from aloha_agents import Agent
-from aloha_baselines.evaluation.versions import fingerprint
 
 
 class Counting:
@@ -53,10 +52,8 @@ def test_judging_changes_nothing_and_is_the_same_on_any_number_of_jobs(tmp_path)
         return [*generators, *ours, counting.calls, str(rng.bit_generator.state), torch.get_num_threads()]
 
     before = callers_state()
-    with pytest.warns(UserWarning, match=f"the policy 'stateful' on {MAIN}: .* separate copy"):
-        shared = aloha_agents.benchmark(MAIN, policies, **QUICK | {"grid_episodes": 1, "jobs": 2})
-    with pytest.warns(UserWarning, match="separate copy"):
-        alone = aloha_agents.benchmark(MAIN, policies, **QUICK | {"grid_episodes": 1})
+    shared = aloha_agents.benchmark(MAIN, policies, **QUICK | {"grid_episodes": 1, "jobs": 2})
+    alone = aloha_agents.benchmark(MAIN, policies, **QUICK | {"grid_episodes": 1})
     aloha_agents.train(out=tmp_path / "run", steps=100, num_envs=2, episodes=2, max_episode_steps=2)
     aloha_agents.load(aloha_agents.export_sb3(tmp_path / "run", tmp_path / "run.zip"), trust_pickle=True)
     assert [one["policy"] for one, other in zip(alone["rows"], shared["rows"], strict=True) if one != other] == []
@@ -72,37 +69,25 @@ def test_a_policy_that_reads_a_file_is_never_given_an_old_score(tmp_path):
     scores = []
     for prob in ("0.027", "0.3"):
         (tmp_path / "prob").write_text(prob)
-        scores.append(score(from_file, "SlottedAlohaPaper-v0", out=tmp_path / "out"))
+        scores.append(score(from_file, "SlottedAlohaPaper-v0", out=tmp_path / "out", overwrite=True))
     assert scores == pytest.approx([1, 0], abs=0.1)
 
 
-def test_a_policy_that_cannot_be_copied_plays_in_this_process():
+def test_a_policy_may_hold_what_cannot_be_pickled(tmp_path):
     locked = Counting()
-    locked.lock = threading.Lock()
-    with pytest.warns(UserWarning, match="cannot be copied"):
+    with (tmp_path / "log").open("w") as locked.log:
+        locked.lock = threading.Lock()
         assert score(locked, jobs=2) == score(Counting())
+    layer = torch.nn.Sequential(torch.nn.Linear(10, 5), torch.nn.Tanh())
+    assert score(torch.jit.script(layer)) == pytest.approx(score(layer))
 
 
 @pytest.mark.slow
-def test_a_fingerprint_follows_what_a_policy_reads_and_holds_between_processes(tmp_path):
-    module = torch.nn.Linear(2, 2)
-    before = fingerprint(lambda seen: module(seen))
-    module.bias.data += 1
-    assert before not in (None, fingerprint(lambda seen: module(seen)))
-    (tmp_path / "script.py").write_text(
-        "from aloha_baselines.evaluation.versions import fingerprint\nimport sys\ngain = float(sys.argv[1])\n"
-        "class Mine:\n    def predict(self, seen): return gain * seen\nprint(fingerprint(Mine()))"
-    )
-    first, again, other = (python(tmp_path / "script.py", gain, cwd=ROOT) for gain in (1, 1, 2))
-    assert "None\n" != first == again != other
-
-
-@pytest.mark.slow
-def test_a_plain_function_needs_neither_torch_nor_greenlet():
+def test_a_plain_function_needs_no_torch():
     code = (
         "import sys, aloha_agents\n"
         "policies = {'function': aloha_agents.Agent(lambda seen: 1), 'factory': lambda view: lambda seen: 0}\n"
         f"aloha_agents.benchmark({COEXIST!r}, policies, **{QUICK})\n"
         "print(*sys.modules)"
     )
-    assert not {"torch", "greenlet", "stable_baselines3"} & set(python("-c", code).split())
+    assert not {"torch", "stable_baselines3"} & set(python("-c", code).split())

@@ -1,7 +1,5 @@
 """Whatever was trained is scored as it acts in its own stack, or refused with the reason."""
 
-import warnings
-
 import gymnasium
 import numpy as np
 import pytest
@@ -39,9 +37,7 @@ def test_other_algorithms_live_and_from_a_zip(algorithm, policy, options, tmp_pa
     assert type(loaded) is algorithm
     assert [score(model), score(Agent(loaded, **options))] == pytest.approx([expected] * 2)
     assert options.items() <= row(model)["policy_options"].items()
-    if options:
-        with pytest.raises(ValueError, match="Say which"):
-            score(loaded)
+    assert score(loaded) == pytest.approx(expected)
 
 
 @pytest.mark.slow
@@ -120,7 +116,7 @@ def test_a_live_model_plays_its_own_task_and_a_bare_policy_is_asked_about_its_wr
         == aloha_agents.evaluate(model, episodes=2)["rows"][0]["task"]
         == "SlottedAlohaPaper-v0"
     )
-    with pytest.warns(UserWarning, match="no sign of whether it had a VecNormalize"):
+    with pytest.raises(ValueError, match="no sign of whether it had a VecNormalize"):
         row(model.policy, "SlottedAlohaPaper-v0")
 
 
@@ -137,13 +133,44 @@ def test_a_live_model_keeps_the_options_of_its_training():
     }
 
 
-def test_live_models_with_different_options_play_the_tasks_own_with_a_warning():
+def test_models_with_different_options_need_to_be_told_which_to_play():
     models = {count: sb3.PPO("MlpPolicy", AlohaVecEnv(MAIN, num_nodes=count)) for count in (20, 30)}
-    with pytest.warns(UserWarning, match="different options, and all play with num_nodes=None"):
-        assert "num_nodes" not in aloha_agents.benchmark(MAIN, models, **QUICK)["options"][MAIN]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*different options")
-        assert aloha_agents.benchmark(MAIN, models, **QUICK, num_nodes=9)["options"][MAIN]["num_nodes"] == 9
+    with pytest.raises(ValueError, match="different values of num_nodes"):
+        aloha_agents.benchmark(MAIN, models, **QUICK)
+    assert aloha_agents.benchmark(MAIN, models, **QUICK, num_nodes=9)["options"][MAIN]["num_nodes"] == 9
+
+
+RANGES = {"threshold_range": (1, 1000), "min_transmit_prob": 4e-4, "num_nodes": 50, "snr_db": 25}
+
+
+@pytest.mark.parametrize("make_env", [lambda: AlohaVecEnv(MAIN, 4, **RANGES), lambda: stack(**RANGES)])
+def test_a_saved_model_plays_under_the_options_of_its_training(make_env, tmp_path):
+    model, path = trained(sb3.PPO, make_env()), tmp_path / "model.zip"
+    model.save(path)
+    expected = pytest.approx(native_score(model.predict, **RANGES))
+    assert score(path, None, trust_pickle=True) == score(Agent(sb3.PPO.load(path), [])) == expected
+    for policy, options in [
+        (sb3.PPO.load(path), {"standard": True}),
+        (sb3.PPO.load(path, AlohaVecEnv(MAIN, 4)), {}),
+        (lambda view: sb3.PPO.load(path), {}),
+    ]:
+        with pytest.raises(ValueError, match="trained with threshold_range"):
+            score(policy, **options)
+
+
+@pytest.mark.slow
+def test_an_export_that_was_trained_further_is_not_taken_for_its_origin(tmp_path):
+    exported, policy = aloha_agents.export_sb3(MAIN, tmp_path / "agent.zip"), aloha_agents.load(MAIN)
+    model = sb3_contrib.RecurrentPPO.load(exported, env=policy.wrap(AlohaVecEnv(MAIN, 32, snr_db=-5))).learn(64)
+    results = aloha_agents.benchmark(MAIN, [model], **QUICK)
+    assert (results["options"][MAIN]["snr_db"], results["rows"][0]["kind"]) == (-5, "user")
+    model.save(tmp_path / "further.zip")
+    with pytest.raises(ValueError, match="was trained further"):
+        score(tmp_path / "further.zip", trust_pickle=True)
+    stated = Agent(aloha_agents.load(tmp_path / "further.zip", trust_pickle=True), [])
+    assert score(stated, snr_db=-5) == results["rows"][0]["score"]["value"]
+    with pytest.raises(ValueError, match="trained with threshold_range"):
+        policy.wrap(AlohaVecEnv(MAIN, 1, **RANGES))
 
 
 def test_a_live_model_is_refused_where_its_actions_mean_something_else():

@@ -153,6 +153,11 @@ def test_wrappers_with_a_constant_seed_toss_other_coins_in_each_row():
     assert found["sum_rate"] == pytest.approx(exact_rate(10, 20, 25.5775, 0.1), abs=SIGMAS * 2.2 / 400**0.5)
 
 
+def test_a_wrapper_cannot_repeat_the_action_of_one_of_many_agents():
+    with pytest.raises(ValueError, match="cannot repeat an action"):
+        score(Agent(lambda seen: 1, [Repeat]), NODES)
+
+
 def test_wrappers_meet_the_info_of_a_family_from_outside(registries, monkeypatch):
     class Logged(gymnasium.Wrapper):
         def step(self, action):

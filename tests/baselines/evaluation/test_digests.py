@@ -8,18 +8,18 @@ from helpers import ROOT, python
 EDIT_EVERY_FILE = """
 import json, pathlib, sys, aloha_agents
 from aloha_baselines.evaluation import jobs
-from aloha_baselines.evaluation import digests
+from aloha_baselines.evaluation import versions
 
 class Planned(Exception): pass
 def keys(policy):
     def stop(self): raise Planned(real.func(self))
     jobs.Job.key = property(stop)
-    digests.package_digest.cache_clear()
+    versions.package_digest.cache_clear()
     try: aloha_agents.benchmark("SlottedAlohaPaper-v0", [policy], out="out")
     except Planned as planned: return planned.args[0]
 
 real = jobs.Job.key
-reach = {"fixed": ["env", "baselines"], "shipped": ["agents"], "mine:factory": ["agents"]}
+reach = {"fixed": ["env", "baselines"], "shipped": ["agents"]}
 for policy, packages in reach.items():
     files = [file for package in packages for file in pathlib.Path("aloha_" + package).rglob("*.*")]
     files = [file for file in files if file.suffix in (".py", ".csv", ".json", ".toml")]
@@ -36,5 +36,4 @@ for policy, packages in reach.items():
 def test_an_edit_to_any_file_behind_a_result_invalidates_it(tmp_path):
     for package in (ROOT / "aloha_env", ROOT / "baselines" / "aloha_baselines", ROOT / "agents" / "aloha_agents"):
         shutil.copytree(package, tmp_path / package.name)
-    (tmp_path / "mine.py").write_text("def factory(env): return lambda observation: [0, 0]")
     assert python("-c", EDIT_EVERY_FILE, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)}) == ""

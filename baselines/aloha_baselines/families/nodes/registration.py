@@ -12,7 +12,7 @@ from aloha_baselines.families.nodes import (
     planned_bands,
     policy_tree,
 )
-from aloha_baselines.registry import register_baseline, register_shipped_settings
+from aloha_baselines.registry import register_built_in, register_shipped_settings
 from aloha_baselines.settings import for_task
 from aloha_env.families.nodes.coexist import CoexistTask
 from aloha_env.families.nodes.task import DecisionTask
@@ -55,7 +55,7 @@ def _can_be_planned(task: DecisionTask) -> bool:
 
 
 def _register_for_nodes() -> None:
-    node = partial(register_baseline, tasks=NODE_TASK)
+    node = partial(register_built_in, tasks=NODE_TASK)
     node("oracle-persistent", per_node.optimal_persistent, kind="oracle", suits=_without_legacy)
     node("oracle-round-robin", per_node.RoundRobin, kind="oracle", suits=_without_legacy)
     # These read the number of nodes from the task, so they are told what an agent is not.
@@ -74,7 +74,7 @@ def _register_for_nodes() -> None:
 
 
 def _register_for_churn() -> None:
-    node = partial(register_baseline, tasks="SlottedAlohaChurn-v0")
+    node = partial(register_built_in, tasks="SlottedAlohaChurn-v0")
     node("oracle-schedule", crowds.OldestFirst, kind="oracle", suits=_without_legacy)
     node("oracle-persistent", crowds.KnownCrowd, kind="oracle", suits=_without_legacy)
     hearing = partial(node, suits=_hears_one_channel)
@@ -94,7 +94,7 @@ def _register_for_churn() -> None:
 
 
 def _register_for_noma() -> None:
-    node = partial(register_baseline, tasks="SlottedAlohaNoma-v0")
+    node = partial(register_built_in, tasks="SlottedAlohaNoma-v0")
     node("oracle-planned", planned_bands.PlannedBands, kind="oracle", suits=_can_be_planned)
     seeing = partial(node, suits=_sees_one_channel)
     seeing("layered-frame", layers.LayeredFrame, settings=layers.LayeredFrameSettings())
@@ -104,7 +104,7 @@ def _register_for_noma() -> None:
 
 
 def _register_for_coexist() -> None:
-    node = partial(register_baseline, tasks="SlottedAlohaCoexist-v0")
+    node = partial(register_built_in, tasks="SlottedAlohaCoexist-v0")
     node("oracle-model-aware", coexistence.ModelAware, kind="oracle")
     node("bayes-mix", coexistence.MixFilter, settings=coexistence.MixFilterSettings(), suits=_hears_and_wants_the_sum)
     node("fixed", per_node.Persistent, kind="fixed", settings=per_node.PersistentSettings(0.5))

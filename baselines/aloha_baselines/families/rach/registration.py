@@ -3,7 +3,7 @@
 from functools import partial
 
 from aloha_baselines.families.rach import admission, barring, idle_grants, returns
-from aloha_baselines.registry import register_baseline, register_shipped_settings
+from aloha_baselines.registry import register_built_in, register_shipped_settings
 from aloha_baselines.settings import for_task
 from aloha_env.families.rach.task import RachTask
 
@@ -17,7 +17,7 @@ def _has_no_long_timer(task: RachTask) -> bool:
 def register_rach_baselines() -> None:
     """Options turn either task into the other, so both have all baselines. Each plays the barring that it suits."""
     register_shipped_settings("aloha_baselines.families.rach")
-    register = partial(register_baseline, tasks=[_RACH, _LTE])
+    register = partial(register_built_in, tasks=[_RACH, _LTE])
 
     ideal = partial(register, adapt=for_task, suits=barring.suits_backlog_barring)
     ideal(

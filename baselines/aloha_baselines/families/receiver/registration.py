@@ -17,7 +17,7 @@ from aloha_baselines.families.receiver.pseudo_bayesian import (
     RivestSettings,
 )
 from aloha_baselines.families.receiver.two_rules import TwoRules, TwoRulesSettings
-from aloha_baselines.registry import register_baseline, register_shipped_settings
+from aloha_baselines.registry import register_built_in, register_shipped_settings
 from aloha_baselines.settings import for_task
 from aloha_env.tasks import MAIN_TASK
 
@@ -28,7 +28,7 @@ CHANNEL_V1 = "SlottedAlohaChannel-v1"
 V0_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL)
 RECEIVER_TASKS = (*V0_TASKS, CHANNEL_V1)
 
-_register = partial(register_baseline, tasks=RECEIVER_TASKS)
+_register = partial(register_built_in, tasks=RECEIVER_TASKS)
 _for_queues = partial(_register, settings=BacklogSettings(), suits=conditions.has_queues, adapt=for_task)
 
 

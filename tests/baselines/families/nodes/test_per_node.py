@@ -48,7 +48,7 @@ def test_ethernets_backoff_doubles_its_window():
 def test_a_baseline_that_is_told_n_says_so_and_is_left_out_of_the_ranking():
     tasks = [make_task("SlottedAlohaNodes-v0", {"num_nodes": count}) for count in (10, 30)]
     for name, baseline in baselines(tasks[0]).items():
-        reads_n = len({baseline.spec(task).fingerprint for task in tasks}) > 1
+        reads_n = len({baseline.spec(task).digest for task in tasks}) > 1
         assert reads_n == ("told n" in baseline.kind), name
     rows = aloha_agents.benchmark("SlottedAlohaNodes-v0", ["aloha-q", "fixed"], episodes=2, jobs=1)["rows"]
     assert [row["rival"] for row in rows] == ["fixed", "fixed"]
