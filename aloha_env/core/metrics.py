@@ -128,6 +128,6 @@ def ratio_of(numerator: str, denominator: str) -> PerEpisode:
     return ratio
 
 
-def sum_of(key: str) -> PerEpisode:
-    """A metric's `per_episode` or `weights` that adds up a key of `info` over an episode's steps."""
-    return lambda steps: steps[key].sum(axis=1)
+def sum_of(*keys: str) -> PerEpisode:
+    """A metric's `per_episode` or `weights` that adds up some keys of `info` over an episode's steps."""
+    return lambda steps: np.sum([steps[key].sum(axis=1) for key in keys], axis=0)

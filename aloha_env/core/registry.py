@@ -42,6 +42,7 @@ def register_task(
     least_fairness: float | None = None,
     longest_wait: float | None = None,
     most_starved: float | None = None,
+    least_served: float | None = None,
     **options: object,
 ) -> None:
     """Give an id to a task, so that it can be made, trained and benchmarked like the built-in ones.
@@ -55,6 +56,7 @@ def register_task(
         least_fairness: the mean Jain index that a policy needs for its score to count; by default the base's.
         longest_wait: likewise, the most slots that newcomers may wait for their first success, on average.
         most_starved: likewise, the largest share of the nodes that may go a whole window without a success.
+        least_served: likewise, the least share of a burst's devices that must be served.
         **options: any options of the base, `scenario` and `reward` among them. They become the task's defaults.
 
     Example:
@@ -87,6 +89,8 @@ def register_task(
         task = _with_limit(task, "longest_wait", checks.number("longest_wait", longest_wait, 1, checks.MAX_SLOTS))
     if most_starved is not None:
         task = _with_limit(task, "most_starved", checks.number("most_starved", most_starved, 0, 1))
+    if least_served is not None:
+        task = _with_limit(task, "least_served", checks.number("least_served", least_served, 0, 1))
     if task_id in origin.bases:
         raise ValueError(f"a task cannot be its own base, got {task_id!r}: choose another id")
     _register_with_gymnasium(task)

@@ -39,6 +39,7 @@ class Task(Configurable, ABC):
         least_fairness: what `register_task` was given, for the family to put in its `metrics`.
         longest_wait: likewise.
         most_starved: likewise.
+        least_served: likewise.
         superseded_by: the id of a later version, which takes this task's place in the default benchmark.
         uses_threads: whether the engine uses `num_threads`.
         steps_per_record: the steps that the benchmark averages into one point of a trace.
@@ -57,6 +58,7 @@ class Task(Configurable, ABC):
     least_fairness: float = field(default=0.0, metadata=NOT_AN_OPTION)
     longest_wait: float | None = field(default=None, metadata=NOT_AN_OPTION)
     most_starved: float | None = field(default=None, metadata=NOT_AN_OPTION)
+    least_served: float | None = field(default=None, metadata=NOT_AN_OPTION)
     superseded_by: str | None = field(default=None, metadata=NOT_AN_OPTION)
     # The view of the task as it was registered.
     default_view: View | None = field(default=None, compare=False, repr=False, metadata=NOT_AN_OPTION)

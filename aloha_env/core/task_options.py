@@ -180,8 +180,8 @@ class Configurable:
         definition: Definition | None = None
         if self.origin.module:
             base = self.origin.bases[-1] if self.origin.bases else type(self).__name__
-            definition = {"base": base, "options": _described(self.origin.options)}
-        return {"task": self.task_id, "options": _described(self.changes), "definition": definition}
+            definition = {"base": base, "options": described(self.origin.options)}
+        return {"task": self.task_id, "options": described(self.changes), "definition": definition}
 
     # Changing them.
 
@@ -203,12 +203,12 @@ class Configurable:
         task = start._with_values(start._implied_options(values) | values)
         task._check_given_options(values)
 
-        before, after = _described(start.options()), _described(task.options())
+        before, after = described(start.options()), described(task.options())
         for name, reason in task.unused_options().items():
             if name in values and after[name] != before[name]:
                 warnings.warn(f"{name} does nothing {reason}", stacklevel=2)
         has_callables = any(callable(value) for value in given.values())
-        differs = without_threads(after) != without_threads(_described(self.options()))
+        differs = without_threads(after) != without_threads(described(self.options()))
         return dataclasses.replace(
             task,
             changes={**self.changes, **given},
@@ -305,7 +305,7 @@ def without_threads(options: OptionValues) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name != "num_threads"}
 
 
-def _described(options: OptionValues) -> dict[str, Any]:
+def described(options: OptionValues) -> dict[str, Any]:
     return {name: _as_json(value) for name, value in options.items()}
 
 

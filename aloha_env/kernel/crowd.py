@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.kernel.intrinsics import larger, smaller
-from aloha_env.kernel.jit import helper, inlined
+from aloha_env.kernel.jit import compiled, helper, inlined
 from aloha_env.kernel.links import forget
 from aloha_env.kernel.queues import discard
 from aloha_env.kernel.state import Links, NetworkState, Queues, Record, record_dtype
@@ -78,10 +78,21 @@ def _open_window_fairness(header: Record, census: Record, places: np.ndarray) ->
 
 
 @inlined
+def _steady_and_starved(header: Record, places: np.ndarray) -> tuple[int, int]:
+    """Return the nodes that have had a packet all through the open window, and those of them without a success."""
+    steady = starved = 0
+    for index in range(header.num_nodes):
+        if not places[index].paused:
+            steady += 1
+            starved += places[index].window_successes == 0
+    return steady, starved
+
+
+@inlined
 def close_slot(header: Record, census: Record, places: np.ndarray) -> tuple[int, int]:
     """Move the clock. `header.fairness` is the last complete window's, or that of the slots so far before one.
 
-    If a window ends, returns the nodes that had a packet all through it, and those of them that had no success.
+    If a window ends, returns its steady and its starved nodes.
     """
     steady = starved = 0
     header.slot += 1
@@ -90,16 +101,21 @@ def close_slot(header: Record, census: Record, places: np.ndarray) -> tuple[int,
     if header.window_slots == header.window or header.slot < header.window:
         header.fairness = _open_window_fairness(header, census, places)
     if header.window_slots == header.window:
+        steady, starved = _steady_and_starved(header, places)
         header.window_slots = 0
         header.window_sum = census.fair_share = census.departed_squares = 0.0
         for index in range(header.num_nodes):
-            place = places[index]
-            if not place.paused:
-                steady += 1
-                starved += place.window_successes == 0
-            place.window_successes = place.share_before = 0.0
-            place.paused = False
+            places[index].window_successes = places[index].share_before = 0.0
+            places[index].paused = False
     return steady, starved
+
+
+@compiled
+def judge_open_windows(headers: np.ndarray, crowds: Crowds, figures: np.ndarray) -> None:
+    """Write each network's index, steady nodes and starved nodes of its unfinished window into figures[:, network]."""
+    for row in range(len(headers)):
+        figures[0, row] = _open_window_fairness(headers[row], crowds.census[row], crowds.places[row])
+        figures[1, row], figures[2, row] = _steady_and_starved(headers[row], crowds.places[row])
 
 
 @inlined

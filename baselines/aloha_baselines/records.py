@@ -44,6 +44,7 @@ class Row(FlatMetrics):
         extra_information: labels for what it saw or heard beyond the task's default. An agent's kind is then these.
         hand_made_features: for an agent that aloha-env trained, whether its inputs were designed for the task. None for
             any other policy, and in files from before this was recorded.
+        resumed: likewise, whether one of its runs was resumed from a checkpoint.
         baseline: whether it is a registered baseline.
         shown: whether tables show it. Unless asked, they leave out minor baselines and all oracles but the best.
         tuned: for a baseline with settings, whether they were tuned for the task as it was played.
@@ -51,7 +52,7 @@ class Row(FlatMetrics):
         policy_options: the task options that the policy brought along, such as its feedback.
         runs: the number of training runs.
         includes_training_variance: whether the intervals cover the spread between runs too.
-        score: an episode's reward over its reference.
+        score: 1 + (reward - reference) / |reference| for an episode. That is their ratio if the reference is positive.
         iqm: the interquartile mean of the episodes' scores.
         run_scores: each run's mean score.
         sum_rate: in bit/s/Hz.
@@ -75,6 +76,7 @@ class Row(FlatMetrics):
     kind: str
     extra_information: list[str]
     hand_made_features: bool | None
+    resumed: bool | None
     baseline: bool
     shown: bool
     tuned: bool | None
@@ -148,7 +150,6 @@ class Results(TypedDict):
         metrics: what the task reports beside the score, with any limits.
         steady: whether the score of a step shows how well a policy has adapted.
         rows: one for each task and policy.
-        cells: in a benchmark's file, the keys of its jobs.
         learning_curve: in a run's file, its validation scores.
     """
 
@@ -160,7 +161,6 @@ class Results(TypedDict):
     metrics: dict[str, list[MetricDescription]]
     steady: dict[str, bool]
     rows: list[Row]
-    cells: NotRequired[list[str | None]]
     learning_curve: NotRequired[list[CurvePoint]]
 
 

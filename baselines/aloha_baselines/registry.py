@@ -15,7 +15,7 @@ from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec, Unsuited
 from aloha_baselines.policy import EachAgent, Policy, own_env
 from aloha_baselines.records import SettingValues, TunedSettings
 from aloha_baselines.settings import Settings, tunable_fields, with_values
-from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning, was_tuned_on
+from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning
 from aloha_env import checks
 from aloha_env.core.registry import calling_module
 from aloha_env.options import Function, OptionValues
@@ -189,7 +189,7 @@ def _with_tuned_settings(entry: _Entry, task: Task, tuning: TunedSettings | None
     values = _SHIPPED_SETTINGS.get(tuned_on, {}).get(tuned_name, {})
     if tuning is not None and entry.name in tuning["settings"]:
         values = values | tuning["settings"][entry.name]
-        fits = was_tuned_on(task, tuning)
+        fits = True
     else:
         fits = bool(values) and entry.task_id == task.task_id and not task.altered
     return dataclasses.replace(baseline, settings=with_values(baseline.settings, values), tuned=fits)
@@ -250,7 +250,7 @@ def make_baseline(name: str, env: object, *, tuned: Tuning | None = None) -> Pol
         True
     """
     own = own_env(env)
-    check_tuning_applies(tuned, [own.task])
+    check_tuning_applies(tuned, [own.task], unknown=["max_episode_steps"])  # A wrapper may hold the time limit.
     spec = find_baseline(own.task, name, tuned).spec(own.task)
     given = own if spec.kind == "oracle" else own.task.view
     with np.errstate(under="ignore"):  # Some baselines tabulate tiny likelihoods.

@@ -18,7 +18,7 @@ from aloha_baselines.progress import progress_bar
 from aloha_baselines.records import SettingValues, TunedSettings, ValidationScores
 from aloha_baselines.registry import Baseline
 from aloha_baselines.settings import Settings, tunable_fields, with_values
-from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning, was_tuned_on
+from aloha_baselines.tuning_files import Tuning, differences_from, read_tuning
 from aloha_env import checks
 from aloha_env.option_types import TaskOptions
 from aloha_env.tasks import MAIN_TASK, Task, lists_task_options, make_task, refuse_misspelt_arguments
@@ -82,7 +82,8 @@ def tune(
     generations = checks.whole_number("generations", generations, 1, 10_000)
     episodes = checks.whole_number("episodes", episodes, 2, protocol.MAX_EPISODES // (generations + _FINAL_SHARE))
     earlier = None if tuned is None else read_tuning(tuned)
-    check_tuning_applies(earlier, [played])
+    if earlier is not None and earlier["task"] != played.task_id:
+        raise ValueError(f"the tuned settings are for {checks.show(earlier['task'])}, not for {played.task_id}")
     chosen = _chosen(played, baselines, earlier)
     if out is not None:
         storage.prepare_file(storage.user_path(out), overwrite)
@@ -105,7 +106,7 @@ def tune(
         "settings": {},
         "validation_scores": {},
     }
-    if earlier is not None and was_tuned_on(played, earlier):
+    if earlier is not None and not differences_from(played, earlier):
         tuning["settings"] |= earlier["settings"]
     for index, name in enumerate(chosen):
         tuning["settings"][name], tuning["validation_scores"][name] = finished[index]

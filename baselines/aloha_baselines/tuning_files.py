@@ -1,15 +1,15 @@
 """Tuned settings, as `tune` returns and writes them: reading them, and telling which task they are for."""
 
 import os
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import cast
 
 from aloha_baselines import storage
 from aloha_baselines.records import TunedSettings
 from aloha_env import checks
 from aloha_env.core import Task
-from aloha_env.core.task_options import without_threads
+from aloha_env.core.task_options import described, without_threads
+from aloha_env.tasks import find_task
 
 # What `tune` returned, or the file that it wrote.
 Tuning = Mapping[str, object] | str | os.PathLike[str]
@@ -31,24 +31,26 @@ def read_tuning(tuned: Tuning) -> TunedSettings:
     return cast(TunedSettings, {"options": {}, "definition": None, **content})
 
 
-def was_tuned_on(task: Task, tuning: TunedSettings) -> bool:
-    """Whether the settings were tuned on this task, as it is defined and with its options."""
-    played = task.describe()
-    same_task = played["task"] == tuning["task"] and played["definition"] == tuning["definition"]
-    return same_task and without_threads(played["options"]) == without_threads(tuning["options"])
+def differences_from(task: Task, tuning: TunedSettings) -> dict[str, tuple[object, object]]:
+    """The values in tuning and now, of each option in which the task is not the one that was tuned on."""
+    if task.describe()["definition"] != tuning["definition"]:
+        return {"definition": (tuning["definition"], task.describe()["definition"])}
+    usual, then, now = described(find_task(task.task_id).options()), tuning["options"], task.describe()["options"]
+    values = {name: (then.get(name, usual.get(name)), now.get(name, usual.get(name))) for name in {**then, **now}}
+    return {name: pair for name, pair in without_threads(values).items() if pair[0] != pair[1]}
 
 
-def check_tuning_applies(tuned: Tuning | None, tasks: Sequence[Task]) -> None:
-    """Refuse settings that are for none of the tasks, and warn of those that were tuned with other options."""
+def check_tuning_applies(tuned: Tuning | None, tasks: Sequence[Task], unknown: Collection[str] = ()) -> None:
+    """Refuse settings that were tuned for none of these tasks as they are played, apart from `unknown` options."""
     if tuned is None:
         return
     tuning = read_tuning(tuned)
     by_id = {task.task_id: task for task in tasks}
     if tuning["task"] not in by_id:
         raise ValueError(f"the tuned settings are for {checks.show(tuning['task'])}, not for {', '.join(by_id)}")
-    then = without_threads(tuning["options"])
-    now = without_threads(by_id[tuning["task"]].describe()["options"])
-    if then != now:
-        warnings.warn(
-            f"the settings were tuned with the options {then}, but the task as played has {now}", stacklevel=3
-        )
+    for name, (then, now) in differences_from(by_id[tuning["task"]], tuning).items():
+        if name not in unknown:
+            raise ValueError(
+                f"the settings were tuned with {name}={checks.show(then)}, but the task as played has "
+                f"{checks.show(now)}: play it with the same options, or tune for these"
+            )

@@ -86,7 +86,13 @@ class CoexistTask(DecisionTask):
         return CoexistEngine(self, count, proportional=self.objective == "proportional")
 
     def reference_name(self) -> str:
-        return "model-aware optimum without lost acknowledgements" if self.ack_loss else "model-aware optimum"
+        left_out = {
+            "queues": self.arrival_rate is not None,
+            "energy costs": self.energy_cost,
+            "lost acknowledgements": self.ack_loss,
+        }
+        names = " or ".join(name for name, is_there in left_out.items() if is_there)
+        return f"model-aware optimum without {names}" if names else "model-aware optimum"
 
     def scored_rewards(self, rewards: np.ndarray, info: Info) -> np.ndarray:
         return rewards

@@ -15,7 +15,7 @@ from aloha_env.families.common.slot_scene import SlotScene
 from aloha_env.families.nodes.fading import draw_gains
 from aloha_env.families.nodes.lineup import Lineup, Neighbours
 from aloha_env.kernel import state
-from aloha_env.kernel.crowd import CENSUS, FOREVER, LEGACY, PLACE, STAY, Crowds
+from aloha_env.kernel.crowd import CENSUS, FOREVER, LEGACY, PLACE, STAY, Crowds, judge_open_windows
 from aloha_env.kernel.decisions import NODE_INFO_KEYS, OPEN, PLAY, REFERENCE, RULES, WAIT, Slot, decide_batch
 from aloha_env.kernel.jit import bound_to_types
 from aloha_env.network import Network
@@ -206,6 +206,15 @@ class NodeEngine(SlotEngine["DecisionTask"]):
         slot = self._slot
         seen = slot.seen.reshape(*slot.present.shape, -1).copy()
         return Report(seen, self._info_keys, slot.infos.take(self._info_rows, 0), {"present": slot.present.copy()})
+
+    def final_figures(self) -> dict[str, np.ndarray]:
+        header, figures = self.batch.networks.header, np.zeros((3, self.count))
+        if header["window_slots"].any():
+            judge_open_windows(header, self._crowds, figures)
+        # In a short rest of an episode, even a node that takes its turns may get none.
+        is_long_enough = (2 * header["window_slots"] >= header["window"]) | (header["slot"] < header["window"])
+        figures[1:] *= is_long_enough
+        return dict(zip(("open_fairness", "open_window_nodes", "open_starved_nodes"), figures, strict=True))
 
     def marks(self, index: int) -> np.ndarray:
         marks = super().marks(index)

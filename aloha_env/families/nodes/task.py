@@ -181,9 +181,9 @@ class DecisionTask(TaskWithFairness):
     def metrics(self) -> Sequence[Metric]:
         starved = Metric(
             "starved_share",
-            sum_of("starved_nodes"),
-            "Of the nodes that were present and had packets through a whole window, the share with no success in it.",
-            weights=sum_of("window_nodes"),
+            sum_of("starved_nodes", "open_starved_nodes"),
+            "Of the nodes that were present and had packets throughout a window, the share with no success in it.",
+            weights=sum_of("window_nodes", "open_window_nodes"),
             heading="starved",
             number_format=".2%",
             at_most=self.most_starved,

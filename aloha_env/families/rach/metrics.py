@@ -13,15 +13,15 @@ def _for_each_device(key: str) -> PerEpisode:
     return share
 
 
-METRICS = (
-    Metric(
-        "served_share",
-        _for_each_device("served"),
-        "The share of the devices that were served.",
-        heading="served",
-        number_format=".2%",
-        headline="{:.1%} served",
-    ),
+SERVED_SHARE = Metric(
+    "served_share",
+    _for_each_device("served"),
+    "The share of the devices that were served.",
+    heading="served",
+    number_format=".2%",
+    headline="{:.1%} served",
+)
+OTHER_METRICS = (
     Metric(
         "delay_ms",
         last_of("delay_ms"),

@@ -1,5 +1,6 @@
 """The task in which a base station bars a burst of devices from the LTE random-access channel."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from aloha_env.families.rach import truth
 from aloha_env.families.rach.bursts import DRAWN_FROM, MOST_MS, DeviceBursts
 from aloha_env.families.rach.constants import LONGEST_TIMER, MOST_BARRING_MS, STEP_MS, STEP_SLOTS
 from aloha_env.families.rach.engine import RachEngine
-from aloha_env.families.rach.metrics import METRICS
+from aloha_env.families.rach.metrics import OTHER_METRICS, SERVED_SHARE
 from aloha_env.families.rach.view import BarringView
 from aloha_env.families.receiver.actions import ActionMap
 from aloha_env.families.receiver.rewards import DeliveredLessDelay, Reward
@@ -127,7 +128,7 @@ class RachTask(Task):
         return "offered load"
 
     def metrics(self) -> Sequence[Metric]:
-        return METRICS
+        return [dataclasses.replace(SERVED_SHARE, at_least=self.least_served), *OTHER_METRICS]
 
     def strict_bound(self, steps: Steps, seeds: Sequence[int]) -> Bound:
         return Bound("offered load", steps["optimal_sum_rate"].sum(axis=1) / steps["played"].sum(axis=1))

@@ -199,6 +199,9 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
     def single_reward(self, report: Report, info: Info) -> float:
         return reward_of_one(self.task.reward, info)
 
+    def final_figures(self) -> dict[str, np.ndarray]:
+        return {"open_fairness": self._open_fairness()}
+
     def scene(self, index: int) -> SlotScene:
         return SlotScene(self, index)
 

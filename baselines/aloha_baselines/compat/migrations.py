@@ -90,12 +90,22 @@ def _results_to_5(results: Content) -> Content:
     return results | {"rows": [row | {"hand_made_features": None} for row in results["rows"]]}
 
 
+def _results_to_6(results: Content) -> Content:
+    """Version 5 did not store whether a run was resumed."""
+    return results | {"rows": [row | {"resumed": None} for row in results["rows"]]}
+
+
+def _run_to_3(config: Content) -> Content:
+    """Version 2 did not store the number of test episodes, and a resumed run had 256."""
+    return config | {"episodes": 256}
+
+
 # For each kind of file, the step from version 1 to 2, then from 2 to 3, and so on.
 _STEPS: dict[str, list[Callable[[Content], Content]]] = {
-    "run": [_plan_to_2],
+    "run": [_plan_to_2, _run_to_3],
     "policy": [_policy_to_2],
     "checkpoint": [_checkpoint_to_2],
-    "results": [_results_to_2, _results_to_3, _results_to_4, _results_to_5],
+    "results": [_results_to_2, _results_to_3, _results_to_4, _results_to_5, _results_to_6],
 }
 
 

@@ -1,6 +1,5 @@
 """Comparing policies on tasks under the protocol, from jobs to the rows of a result."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +12,11 @@ from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.jobs import Job, play_jobs
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.statistics import exceeds, interquartile_mean_estimate, mean_estimate, settling_slots
-from aloha_baselines.evaluation.summaries import Summary, metric_means, shortfall
+from aloha_baselines.evaluation.summaries import Summary, metric_means, no_reference, score_of, shortfall
 from aloha_baselines.evaluation.versions import versions
 from aloha_baselines.records import BoundCheck, GridPoint, MetricDescription, Results, Row
 from aloha_env import checks
 from aloha_env.core import Metric, Task
-from aloha_env.core.metrics import share_of
 
 # The kinds that a policy is ranked against: baselines that know no more than an agent does.
 RANKED_KINDS = ("feedback", "fixed")
@@ -82,8 +80,6 @@ class Comparison:
         rows = []
         for contest in self._contests:
             rows += _rows(contest, [(job, summary) for job, summary in played if job.task is contest.task])
-        if self._episodes < protocol.FEW_EPISODES:
-            warnings.warn(f"{self._episodes} episodes: {protocol.FEW_EPISODES_WARNING}", stacklevel=3)
         too_few = protocol.has_too_few(self._episodes, self._grid_episodes)
         return {
             "protocol": {
@@ -111,14 +107,15 @@ def _described(metric: Metric) -> MetricDescription:
 def _rows(contest: Contest, played: Sequence[tuple[Job, Summary]]) -> list[Row]:
     """A row for each policy, in the order of the jobs."""
     task, rows, scores = contest.task, [], {}
-    for name, spec in {job.name: job.spec for job, _ in played}.items():
+    for name in contest.policies:
         on_test = [summary for job, summary in played if job.name == name and not job.grid]
         on_grid = [summary for job, summary in played if job.name == name and job.grid]
         test = {key: np.array([summary[key] for summary in on_test]) for key in on_test[0]}
         scores[name] = test["score"]
-        rows.append(_row(contest, name, spec, test, _grid_scores(task, on_grid)))
-    if not any(row["reference"] for row in rows):
-        warnings.warn(f"the reference of {task.task_id} was always 0, so its scores of 0 mean nothing", stacklevel=2)
+        rows.append(_row(contest, name, test, _grid_scores(task, on_grid)))
+        if not test["reference"].any():
+            raise no_reference(task, "its reference was always 0")
+
     ranked = [row["policy"] for row in rows if row["kind"] in RANKED_KINDS and row["fair_enough"]]
     if ranked:
         best = max(ranked, key=lambda name: scores[name].mean())
@@ -158,10 +155,11 @@ def _kind_and_labels(task: Task, spec: PolicySpec, is_baseline: bool) -> tuple[s
     return ", ".join(labels), labels
 
 
-def _row(contest: Contest, name: str, spec: PolicySpec, test: Summary, grid: list[GridPoint]) -> Row:
+def _row(contest: Contest, name: str, test: Summary, grid: list[GridPoint]) -> Row:
     """A policy's row, as yet without a baseline to compare it with. The arrays of `test` are [run, episode]."""
     slots, trace = test["trace_slots"][0], test["trace_score"].mean(axis=0)
-    task, is_baseline = contest.task, name in contest.baselines
+    task, is_baseline, specs = contest.task, name in contest.baselines, contest.policies[name]
+    spec = specs[-1]
     kind, labels = _kind_and_labels(task, spec, is_baseline)
     metrics = task.metrics()
     runs = [{key: values[run] for key, values in test.items()} for run in range(len(test["score"]))]
@@ -172,6 +170,7 @@ def _row(contest: Contest, name: str, spec: PolicySpec, test: Summary, grid: lis
         "kind": kind,
         "extra_information": labels,
         "hand_made_features": spec.hand_made_features,
+        "resumed": None if spec.resumed is None else any(run.resumed for run in specs),
         "baseline": is_baseline,
         "shown": name not in contest.minor,
         "tuned": spec.tuned,
@@ -212,6 +211,6 @@ def _bound_check(test: Summary) -> BoundCheck | None:
         return None
     return {
         "name": str(test["bound_name"][0]),
-        "ratio": float(share_of(test["bound"], test["reference"]).mean()),
+        "ratio": float(score_of(test["bound"], test["reference"]).mean()),
         "exceeded": exceeds(test["sum_rate"], test["bound"]),
     }

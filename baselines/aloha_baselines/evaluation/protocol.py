@@ -2,7 +2,7 @@
 
 from aloha_env import checks
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 # Episode i of a set has the seed first + i. The sets cannot meet.
 MAX_EPISODES = 100_000
@@ -16,12 +16,12 @@ BOOTSTRAP_RESAMPLES = 2000
 SETTLED_SHARE = 0.95
 # Fewer training runs than this are too few to publish.
 LEAST_RUNS = 5
+# With fewer episodes, a bootstrap interval would be too narrow.
 FEW_EPISODES = 30
-FEW_EPISODES_WARNING = f"bootstrap intervals from fewer than {FEW_EPISODES} episodes are too narrow to publish"
 # A task is solved once a policy that sees only feedback has this share of the best oracle's score.
 SOLVED_SHARE = 0.98
-# Two scores match if they differ by less than this share of the reference. Protocol 1 had no such rule.
-MATCHING_GAP = 0.005
+# Two scores match if they differ by less than the first share of the reference, and surely by less than the second.
+MATCHING_GAP, MATCHING_REACH = 0.005, 0.02
 
 
 def training_env_seed(seed: int, steps_done: int = 0) -> int:

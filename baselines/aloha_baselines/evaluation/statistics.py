@@ -1,36 +1,50 @@
-"""Seeded bootstrap intervals over episodes, widened by the spread of training runs where there are several."""
+"""Intervals over episodes, widened by the spread of training runs where there are several."""
 
 from collections.abc import Callable
 
 import numpy as np
 import scipy  # It imports each of its slow parts on first use.
 
-from aloha_baselines.evaluation.protocol import BOOTSTRAP_RESAMPLES, SETTLED_SHARE
+from aloha_baselines.evaluation.protocol import BOOTSTRAP_RESAMPLES, FEW_EPISODES, SETTLED_SHARE
 from aloha_baselines.records import Estimate
 
 # How many standard errors a mean must exceed its bound by. A benchmark makes about a hundred such checks.
 FLAG_ERRORS = 4.0
 
 
-def _mean(values: np.ndarray) -> np.ndarray:
-    return values.mean(axis=-1)
+def _estimate(values: np.ndarray, trimmed: float) -> Estimate:
+    """The mean without a share at each end. `values` is [run, episode], and every run met the same episodes."""
 
+    def statistic(samples: np.ndarray) -> np.ndarray:
+        return scipy.stats.trim_mean(samples, trimmed, axis=-1) if trimmed else samples.mean(axis=-1)
 
-def _interquartile_mean(values: np.ndarray) -> np.ndarray:
-    return scipy.stats.trim_mean(values, 0.25, axis=-1)
-
-
-def _bootstrap(values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> Estimate:
-    """`values` is [run, episode], and every run met the same episodes."""
     values = np.atleast_2d(values)
     point, runs = float(statistic(values.ravel())), len(values)
     if np.ptp(values) == 0:
         return {"value": point, "low": point, "high": point}
+    if values.shape[1] < FEW_EPISODES:
+        sides = [_student_margin(values.mean(axis=0), trimmed)] * 2
+    else:
+        low, high = _bootstrap(values, statistic)
+        sides = [point - low, high - point]
+    # Resampling five runs would cover only about 87%.
+    below, above = np.hypot(sides, _student_margin(statistic(values)) if runs > 1 else 0.0).tolist()
+    return {"value": point, "low": point - below, "high": point + above}
 
+
+def _student_margin(samples: np.ndarray, trimmed: float = 0.0) -> float:
+    """Half the width of Student's 95% interval, or of Tukey and McLaughlin's for a trimmed mean."""
+    count, cut = len(samples), int(trimmed * len(samples))
+    ordered = np.sort(samples)
+    error = scipy.stats.sem(ordered.clip(ordered[cut], ordered[count - 1 - cut])) * count / (count - 2 * cut)
+    return float(scipy.stats.t.ppf(0.975, count - 2 * cut - 1) * error)
+
+
+def _bootstrap(values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
     def of_resample(episodes: np.ndarray, axis: int = -1) -> np.ndarray:
         return statistic(values.T[episodes.astype(int)].reshape(*episodes.shape[:-1], -1))
 
-    interval = scipy.stats.bootstrap(
+    return scipy.stats.bootstrap(
         [np.arange(values.shape[1])],
         of_resample,
         n_resamples=BOOTSTRAP_RESAMPLES,
@@ -39,10 +53,6 @@ def _bootstrap(values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]
         method="percentile",
         rng=np.random.default_rng(0),
     ).confidence_interval
-    # Resampling five runs would cover only about 87%, so they get Student's t.
-    margin = scipy.stats.t.ppf(0.975, runs - 1) * scipy.stats.sem(statistic(values)) if runs > 1 else 0.0
-    below, above = np.hypot([point - interval.low, interval.high - point], margin).tolist()
-    return {"value": point, "low": point - below, "high": point + above}
 
 
 def settling_slots(slots: np.ndarray, trace: np.ndarray) -> int | None:
@@ -56,11 +66,11 @@ def settling_slots(slots: np.ndarray, trace: np.ndarray) -> int | None:
 
 
 def mean_estimate(values: np.ndarray) -> Estimate:
-    return _bootstrap(values, _mean)
+    return _estimate(values, trimmed=0)
 
 
 def interquartile_mean_estimate(values: np.ndarray) -> Estimate:
-    return _bootstrap(values, _interquartile_mean)
+    return _estimate(values, trimmed=0.25)
 
 
 def exceeds(sum_rates: np.ndarray, bounds: np.ndarray) -> bool:

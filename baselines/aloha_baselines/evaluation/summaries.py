@@ -12,6 +12,19 @@ from aloha_env.core.metrics import Steps, share_of
 Summary = dict[str, np.ndarray]
 
 
+def score_of(reward: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """1 + (reward - reference) / |reference|, which orders costs too. Where there was nothing to be had, it is 1."""
+    ratio = np.divide(reward, reference, out=np.ones(np.shape(reward)), where=reference != 0)
+    return np.where(reference < 0, 2 - ratio, ratio)
+
+
+def no_reference(task: Task, problem: str) -> ValueError:
+    return ValueError(
+        f"{task.task_id} has no score, since {problem}. That is its {task.reference_name()}, in "
+        "info['optimal_sum_rate']: with queues, raise the load or max_episode_steps"
+    )
+
+
 def summarise(task: Task, steps: Steps) -> Summary:
     """The score, the rates, the regret and the trace of some episodes, with each metric under "metric_NAME"."""
     length = steps["reward"].shape[1]
@@ -23,15 +36,18 @@ def summarise(task: Task, steps: Steps) -> Summary:
 
     reward, reference, sum_rate = averaged("reward"), averaged("optimal_sum_rate"), averaged("sum_rate")
     played = averaged("played").sum(axis=1)
+    total = reference.sum(axis=1)
+    if reward.sum(axis=1)[total == 0].any():
+        raise no_reference(task, "an episode has a reward, but a reference of 0")
     summary = {
-        "score": share_of(reward.sum(axis=1), reference.sum(axis=1)),
-        "rate_ratio": share_of(sum_rate.sum(axis=1), reference.sum(axis=1)),
+        "score": score_of(reward.sum(axis=1), total),
+        "rate_ratio": score_of(sum_rate.sum(axis=1), total),
         "sum_rate": sum_rate.sum(axis=1) / played,
         "reference": reference.sum(axis=1) / played,
         "regret": (reference - reward).mean(axis=1) * slots[-1],
         "trace_slots": slots,
         # Over the episode's mean reference, so that the trace averages to the mean score.
-        "trace_score": share_of(reward, reference.mean(axis=1, keepdims=True)).mean(axis=0),
+        "trace_score": score_of(reward, reference.mean(axis=1, keepdims=True)).mean(axis=0),
     }
     for metric in task.metrics():
         summary[f"metric_{metric.name}"] = _measure(task, metric, steps)

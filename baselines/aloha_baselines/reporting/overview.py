@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from aloha_baselines.evaluation.comparison import LEARNED_KINDS, RANKED_KINDS
-from aloha_baselines.evaluation.protocol import LEAST_RUNS, MATCHING_GAP, SOLVED_SHARE
+from aloha_baselines.evaluation.protocol import LEAST_RUNS, MATCHING_GAP, MATCHING_REACH, SOLVED_SHARE
 from aloha_baselines.records import Estimate, Row
 from aloha_baselines.reporting.by_task import TaskResults, labels, policy_name
 
@@ -18,10 +18,14 @@ def rules(protocol: int) -> str:
         "Best classical leaves out baselines that are told more than an agent.",
     ]
     if protocol > 1:
-        sentences.append(f"Two scores match if they differ by less than {MATCHING_GAP:.1%} of the reference.")
+        sentences.append(
+            f"Two scores match if they differ by less than {MATCHING_GAP:.1%} of the reference, "
+            f"and the interval lies within {MATCHING_REACH:.0%}."
+        )
     sentences += [
-        "One side wins if the 95% interval of the paired difference excludes 0, and else they tie.",
+        "One side wins if the 95% interval of the paired difference excludes 0, and else the result is inconclusive.",
         f"A task is solved once either side has {SOLVED_SHARE:.0%} of the best oracle's score, and is open until then.",
+        "It has no status if that oracle is clearly beaten.",
     ]
     if protocol > 1:
         sentences.append("A policy that sees or hears more than the task's default solves nothing.")
@@ -74,13 +78,13 @@ def _score(task: TaskResults, row: Row | None, named: bool = False, with_interva
 
 def verdict(gap: Estimate, protocol: int) -> str:
     """A word for a policy's paired difference from the best baseline."""
-    if protocol > 1 and abs(gap["value"]) < MATCHING_GAP:
+    if protocol > 1 and abs(gap["value"]) < MATCHING_GAP and max(-gap["low"], gap["high"]) < MATCHING_REACH:
         return "matches"
     if gap["low"] > 0:
         return "wins"
     if gap["high"] < 0:
         return "loses"
-    return "ties"
+    return "inconclusive"
 
 
 def _comparison(learned: Row | None, protocol: int) -> str:
@@ -105,6 +109,8 @@ def status(task: TaskResults) -> str:
             scores.append(row["score"]["value"])
     # An oracle aims at the task's own reward, so it bounds nothing under another.
     if oracle is None or not scores or oracle["score"]["value"] <= 0 or task.has_custom_reward:
+        return "-"
+    if max(scores) >= oracle["score"]["value"] + MATCHING_GAP:
         return "-"
     word = "solved" if max(scores) >= SOLVED_SHARE * oracle["score"]["value"] else "open"
     return f"{word}, with changed options" if task.is_changed else word

@@ -10,6 +10,8 @@ from aloha_baselines.reporting.summary import Summary, summary
 if TYPE_CHECKING:
     import pandas
 
+_YES_NO_OR_UNKNOWN = ("tuned", "sampled", "hand_made_features", "resumed")
+
 
 class ResultsTable(dict[str, Any]):
     """The results of `benchmark` or `evaluate`: a dictionary that prints as a short table, also in a notebook.
@@ -38,7 +40,10 @@ class ResultsTable(dict[str, Any]):
         """
         import pandas
 
-        return pandas.DataFrame([flat_row(cast(Results, self), row) for row in self["rows"]])
+        frame = pandas.DataFrame([flat_row(cast(Results, self), row) for row in self["rows"]])
+        # A None among booleans or numbers would leave a column of Python objects.
+        types = dict.fromkeys(frame.columns[frame.isna().all()].drop("rival", errors="ignore"), "float64")
+        return frame.astype(types | dict.fromkeys(_YES_NO_OR_UNKNOWN, "boolean"))
 
     def __repr__(self) -> str:
         short = self._summary()

@@ -28,6 +28,7 @@ def flat_row(results: Results, row: Row) -> dict[str, object]:
         "exceeds_bound": exceeds_bound(row),
         "extra_information": ", ".join(row["extra_information"]),
         "hand_made_features": row["hand_made_features"],
+        "resumed": row["resumed"],
         "rate_unit": RATE_UNIT,
         "broken_limits": " and ".join(broken_limits(results["metrics"][row["task"]], row)),
         "protocol_version": results["protocol"]["version"],

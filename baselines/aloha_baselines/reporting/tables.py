@@ -4,7 +4,6 @@ from collections.abc import Collection, Sequence
 
 from aloha_baselines.evaluation.protocol import (
     FEW_EPISODES,
-    FEW_EPISODES_WARNING,
     LEAST_RUNS,
     VALIDATION_SEEDS,
     has_too_few,
@@ -32,7 +31,7 @@ HAND_MADE_NOTE = "Hand-made features: the agent's inputs were designed for the t
 NOTES = (
     "Score: an episode's reward over its reference, unclipped; the reward is the sum rate unless the task says "
     "otherwise. Sum rate: for one channel. Where power plays no part, a packet in a slot counts as 1 bit/s/Hz. "
-    "IQM: the interquartile mean of the episodes' scores. Intervals: 95% bootstrap over the episodes. They "
+    "IQM: the interquartile mean of the episodes' scores. Intervals: 95%, over the episodes. They "
     "include training variance only for policies marked with a number of runs. Kind: what a policy knows. A feedback "
     "baseline is a classical controller that sees what an agent sees, a fixed one never adapts, and an oracle reads "
     "the hidden truth. Any other kind names what else a policy is told. Best baseline: the best feedback or fixed "
@@ -123,6 +122,8 @@ def _kind(task: TaskResults, row: Row) -> str:
     parts = [row["kind"], *(label for label in row["extra_information"] if label not in row["kind"])]
     if row["hand_made_features"]:
         parts.append(HAND_MADE)
+    if row["resumed"]:
+        parts.append("resumed")
     if row["kind"] == "user" and row["sampled"]:
         parts.append("sampled")
     if row["runs"] >= LEAST_RUNS:
@@ -244,8 +245,8 @@ def protocol_line(results: Results) -> str:
     """How the results were measured, and what keeps them from being standard."""
     protocol = results["protocol"]
     sentences = [_episodes_played(protocol, any(task.is_changed for task in by_task(results)))]
-    if protocol["episodes"] < FEW_EPISODES:
-        sentences.append(f"Warning: {FEW_EPISODES_WARNING}.")
+    if protocol["version"] < 3 and protocol["episodes"] < FEW_EPISODES:
+        sentences.append(f"Under that protocol, intervals from fewer than {FEW_EPISODES} episodes are too narrow.")
     changed_tasks = [task for task in by_task(results) if results["options"][task.task_id]]
     without_grid = [task.task_id for task in changed_tasks if not task.rows[0]["grid"]]
     if without_grid and protocol["grid_episodes"]:

@@ -29,7 +29,6 @@ AGE = aloha_env.parallel_env(CHURN).task.view.columns.index("age")
 def played(policy, task=CHURN, **options):
     options = {"episodes": 2, "grid_episodes": 0, "jobs": 1} | options
     with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", ".*too narrow")
         return aloha_agents.benchmark(task, {"mine": policy}, **options)["rows"][0]["sum_rate"]
 
 

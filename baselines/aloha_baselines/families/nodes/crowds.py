@@ -65,7 +65,7 @@ class RingSettings:
     size_bits: int = from_task(6)
 
     def for_task(self, task: ChurnTask) -> Self:
-        return replace(self, size_bits=task.agents_at_once.bit_length())
+        return replace(self, size_bits=int(task.num_nodes_range[1]).bit_length())
 
 
 class Ring(NodeController):

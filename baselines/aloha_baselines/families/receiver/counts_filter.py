@@ -82,15 +82,11 @@ class CountsFilterSettings:
     snr: Walk = from_task(Walk(-10, 30))
 
     def for_task(self, task: ReceiverTask) -> Self:
-        """Take the task's ranges and drift as the prior. A fixed value is not passed on, but widens a range to it."""
-        options, sample = task.options(), task.sample_network()
+        """Take the task's ranges and drift as the prior. A network that a test fixes is not passed on."""
+        options = task.options()
         # A user's scenario may have no ranges. These are the networks that the default actions cover.
         fewest, most = options.get("num_nodes_range", (2, 1000))
         weakest, strongest = options.get("snr_db_range", (-20, 40))
-        if not fewest <= sample.num_nodes <= most:
-            fewest, most = min(fewest, max(sample.num_nodes / 2, 1)), max(most, 2 * sample.num_nodes)
-        if not weakest <= sample.mean_snr_db <= strongest:
-            weakest, strongest = min(weakest, sample.mean_snr_db - 6), max(strongest, sample.mean_snr_db + 6)
         jump_prob, nodes_jump = options.get("jump_prob", 0), np.log(options.get("nodes_jump_factor", 1))
         nodes = Walk(np.log(fewest), np.log(most), options.get("nodes_drift", 0), nodes_jump, jump_prob)
         snr = Walk(weakest, strongest, options.get("snr_drift_db", 0), options.get("snr_jump_db", 0), jump_prob)
