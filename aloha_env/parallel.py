@@ -1,7 +1,6 @@
 """The PettingZoo environment, for the tasks with many agents."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar, Unpack
 
@@ -88,19 +87,13 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
 
         Args:
             seed: seeds this episode and the later ones. None goes on with the present generator.
-            options: values to fix for this episode alone, such as {"snr_db": 5}. An unknown one gets a warning, since
-                PettingZoo forbids an error.
+            options: values to fix for this episode alone, such as {"snr_db": 5}.
 
         Returns:
             Each agent's first observation, shape [column], and its info.
         """
-        known, episode_options = self.task.reset_option_names(), {}
-        for name, value in (options or {}).items():
-            if name in known:
-                episode_options[name] = value
-            elif name != "options":  # PettingZoo's own test sends this one.
-                warnings.warn(f"ignoring the reset option {name!r}: {checks.suggestion(name, known)}", stacklevel=2)
-        task = self.task.for_episode(episode_options)
+        # PettingZoo's own test sends an option called "options".
+        task = self.task.for_episode({name: value for name, value in (options or {}).items() if name != "options"})
         if seed is not None:
             self._np_random, self._np_random_seed = np_random(checks.seed(seed))
         self._drop_copied_generator()

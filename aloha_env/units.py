@@ -41,7 +41,7 @@ def whole_packet_threshold(threshold: Numeric, packet_bits: float) -> Numeric:
     return threshold_carrying(packets * packet_bits)
 
 
-def doppler_correlation(speed: float, carrier: float, slot_length: float, match: str = "slot") -> float:
+def doppler_correlation(speed: float, carrier: float, slot_length: float, match: str = "coherence") -> float:
     """The `fading_correlation` of a moving node.
 
     In Clarke's model, the complex gain's correlation over d slots is J0(2 pi f_D T d). The simulator's is a^d, which
@@ -52,14 +52,14 @@ def doppler_correlation(speed: float, carrier: float, slot_length: float, match:
         carrier: the carrier frequency, in Hz.
         slot_length: the length T of a slot, in seconds.
         match: "coherence" agrees at the lag at which Clarke's correlation is 1/2, so that fades last about as long.
-            Prefer it. "slot" agrees at a lag of one slot, and makes slow fades last many times too long. Where the
-            correlation is under 1/2 after one slot already, both give the same.
+            "slot" agrees at a lag of one slot, and makes slow fades last many times too long. Where the correlation
+            is under 1/2 after one slot already, both give the same.
 
     Returns:
         The correlation a of the complex gain from one slot to the next.
 
     Example:
-        >>> round(doppler_correlation(speed=1.5, carrier=2e9, slot_length=1e-3, match="coherence"), 3)
+        >>> round(doppler_correlation(speed=1.5, carrier=2e9, slot_length=1e-3), 3)
         0.972
     """
     from scipy.special import j0  # SciPy is slow to import, and environments do not need it.

@@ -72,7 +72,6 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         task = make_task(task_id, {**options, **given})
         self.max_episode_steps = task.max_episode_steps
         self._open(task.engine(num_envs), render_mode)
-        task.warn_of_time_limit()
         self.num_envs = self._engine.count
         seen, acted = spaces_of(task)
         self.single_action_space = functools.reduce(batch_space, task.agent_shape, acted)

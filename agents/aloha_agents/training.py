@@ -63,7 +63,7 @@ def train(
         task: an id, or "module:Id" for a task that this module registers. By default, SlottedAloha-v0.
         out: the run's folder. By default runs/TASK, with a number added if that exists.
         recipe: "general", "ppo", "ppo-memory", "sac", "dqn", "asymmetric", "mappo" or a registered one. Each task
-            has its default. Options that only the PPO recipes take, such as `features`, start from one of those.
+            has its default.
         seed: 0 by default.
         resume: continue the run in `out` from its last checkpoint, with its own options.
         overwrite: replace the run in `out`.
@@ -189,7 +189,7 @@ def _plan_for(
 
 
 def _judged(plan: Plan, episodes: int) -> _Run:
-    task = make_task(plan.task.task_id, options_for_baselines(plan.task.changes, plan.task.view))
+    task = make_task(plan.task.task_id).with_accepted_options(options_for_baselines(plan.task.changes, plan.task.view))
     return _Run(plan, task, featured_baselines(task), episodes)
 
 

@@ -1,7 +1,6 @@
 """The one interface to reset and step, which every family has. The adapters are thin layers over it."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
@@ -164,7 +163,9 @@ class Engine(ABC, Generic[TaskType]):
             index: an environment's index.
             rng: all the randomness that it may use from now on.
         """
-        warnings.warn(f"a new np_random changes only the later episodes of {self.task.task_id}", stacklevel=2)
+        raise NotImplementedError(
+            f"the engine of {self.task.task_id} has no reseed(), so call reset() after you give it a new np_random"
+        )
 
     def require_reset(self) -> None:
         """Raise Gymnasium's ResetNeeded unless every environment has been reset."""

@@ -147,11 +147,11 @@ def _checked_grid(task: Task, grid: object) -> tuple[OptionValues, ...]:
 
 
 def _with_limit(task: Task, name: str, value: float) -> Task:
-    """The task with a limit such as `least_fairness`, and a warning if none of its metrics takes that limit."""
+    """The task with a limit such as `least_fairness`, which one of its metrics must take."""
     limited = dataclasses.replace(task, **{name: value})  # type: ignore[arg-type]
     before, after = ([(metric.at_least, metric.at_most) for metric in one.metrics()] for one in (task, limited))
     if limited != task and after == before:
-        warnings.warn(f"{name} does nothing on {task.task_id}, which has no such metric", stacklevel=3)
+        raise ValueError(f"{name}={value:g} does nothing on {task.task_id}, which has no such metric")
     return limited
 
 

@@ -197,8 +197,8 @@ class Task(Configurable, ABC):
                 f"max_episode_steps must be a whole number from 1 for {purpose}, got -1 or None, which mean no limit"
             )
 
-    def warn_of_time_limit(self) -> None:
-        """Warn if the time limit would skew the score. Only vector environments call it, as they know their limit."""
+    def check_scoring(self) -> None:
+        """Refuse options under which a score would mislead. Training, tuning and the benchmark call this."""
 
     def policy_option_names(self) -> list[str]:
         """Name the options that a policy may bring along, since they change only what it sees or how it acts.

@@ -1,8 +1,7 @@
 """The part of a task that holds its identity and its options, and makes copies with changed ones."""
 
 import dataclasses
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self, TypedDict
 
@@ -71,7 +70,7 @@ class Configurable:
     # What a family may override.
 
     def unused_options(self) -> dict[str, str]:
-        """Name the options that the values of the others leave without effect. A user who changes one is warned.
+        """Name the options that the values of the others leave without effect. To change one is an error.
 
         Returns:
             For each, the end of the sentence "NAME does nothing ...".
@@ -91,7 +90,7 @@ class Configurable:
         return {}
 
     def _check_given_options(self, given: OptionValues) -> None:
-        """Refuse, or warn of, options that were just given and do not fit the task that they led to."""
+        """Refuse options that were just given and do not fit the task that they led to."""
 
     def _stored_options_to_keep(self, stored: OptionValues, given: OptionValues) -> dict[str, Any]:
         """A run's options, without those that the newly given ones displace."""
@@ -186,10 +185,22 @@ class Configurable:
     # Changing them.
 
     def with_options(self, options: OptionValues) -> Self:
-        """Change options. A bad name or value is an error, and an option without effect gets a warning.
+        """Change options. A bad name or value is an error, and so is an option that would have no effect.
 
         Args:
             options: their new values, by name.
+
+        Returns:
+            A new task.
+        """
+        return self.with_accepted_options(options, typed=options)
+
+    def with_accepted_options(self, options: OptionValues, typed: Collection[str] = ()) -> Self:
+        """Change options that were accepted before, perhaps by an earlier release, and so may be without effect.
+
+        Args:
+            options: their new values, by name.
+            typed: the names of those that a user has just given, which are checked as by `with_options`.
 
         Returns:
             A new task.
@@ -201,12 +212,11 @@ class Configurable:
         start = self._with_parts(given)
         values = {name: value for name, value in given.items() if name not in self.parts}
         task = start._with_values(start._implied_options(values) | values)
-        task._check_given_options(values)
-
+        task._check_given_options({name: value for name, value in values.items() if name in typed})
         before, after = described(start.options()), described(task.options())
         for name, reason in task.unused_options().items():
-            if name in values and after[name] != before[name]:
-                warnings.warn(f"{name} does nothing {reason}", stacklevel=2)
+            if name in typed and after[name] != before[name]:
+                raise ValueError(f"{name}={checks.show(given[name])} does nothing {reason}")
         has_callables = any(callable(value) for value in given.values())
         differs = without_threads(after) != without_threads(described(self.options()))
         return dataclasses.replace(
@@ -225,7 +235,9 @@ class Configurable:
         Returns:
             A new task.
         """
-        return self.with_options({name: value for name, value in options.items() if name not in self.chosen_options})
+        return self.with_accepted_options(
+            {name: value for name, value in options.items() if name not in self.chosen_options}
+        )
 
     def with_stored_options(self, stored: OptionValues, given: OptionValues) -> Self:
         """Apply the options of a stored run, and new ones over them. A stored callable is never imported.
@@ -244,7 +256,7 @@ class Configurable:
                     f"this policy was trained with a custom {name}, {checks.show(stored[name])}. Loading it imports "
                     f"nothing, so give the {name} again, or give benchmark --standard (standard=True in Python)"
                 )
-        return self.with_options(self._stored_options_to_keep(stored, given) | given)
+        return self.with_accepted_options(self._stored_options_to_keep(stored, given) | given, typed=given)
 
     def with_threads(self, count: int) -> Self:
         """Share the steps out over threads, unless the user chose a number. Results do not change.

@@ -1,6 +1,5 @@
 """The shape of a policy, and the base classes for controllers."""
 
-import warnings
 from collections.abc import Callable, Sized
 from typing import Any, Protocol, TypeVar
 
@@ -169,16 +168,15 @@ class Controller:
         return restart_rows(state, self.initial_state, rows)
 
     def check_stateless_call(self, observations: np.ndarray) -> None:
-        """Warn if the caller seems to drop the state of a policy that needs it.
+        """Refuse a call in mid-episode without the state, if the policy has memory.
 
         Args:
             observations: shape [row, column], from a call of `predict` without a state.
         """
-        if self.initial_state(1) and not self.is_first(observations).all():
-            warnings.warn(
-                "this policy has memory and does worse without it: pass the state that predict returned, "
-                "and give the environment the slots_per_step that the policy was built for",
-                stacklevel=3,
+        if self.initial_state(1):
+            raise ValueError(
+                "this policy has memory, but got no state in mid-episode: pass the state that predict returned, or "
+                "episode_start=True to begin anew. Its environment needs the slots_per_step that it was built for"
             )
 
 
@@ -246,6 +244,10 @@ class ViewController(Controller):
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
         return self.view.is_first(observations)
+
+    def check_stateless_call(self, observations: np.ndarray) -> None:
+        if type(self.view).is_first is not View.is_first:  # Otherwise any observation may be the first.
+            super().check_stateless_call(observations)
 
 
 class EachAgent(ViewController):

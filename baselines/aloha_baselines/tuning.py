@@ -78,6 +78,7 @@ def tune(
     refuse_misspelt_arguments(tune, options, task)
     played = make_task(task, options)
     played.require_time_limit("a score")
+    played.check_scoring()
     played.engine(1)  # It refuses a task that cannot be played, before any file is made.
     generations = checks.whole_number("generations", generations, 1, 10_000)
     episodes = checks.whole_number("episodes", episodes, 2, protocol.MAX_EPISODES // (generations + _FINAL_SHARE))

@@ -1,6 +1,5 @@
 """The commands that train, judge and draw. Each takes the options that were given, and may return an exit status."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
@@ -33,8 +32,8 @@ def train(options: Given) -> int:
     options["progress"] = pop_progress(options)
     if "seeds" in options or "scheduler" in options:
         return _train_seeds(options)
-    if options.pop("jobs", 1) != 1:
-        warnings.warn("jobs does nothing for a single run: it shares out the runs of --seeds", stacklevel=1)
+    if (jobs := options.pop("jobs", 1)) != 1:
+        raise ValueError(f"jobs={jobs} does nothing for a single run: it shares out the runs of --seeds")
     folder = aloha_agents.train(**options)
     results = storage.read_results(folder / runs.RESULTS)
     print(f"{console.evaluation_text(results)}\nThe run is in {folder}")

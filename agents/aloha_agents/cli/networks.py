@@ -1,6 +1,5 @@
 """From a command's options to a network and a backoff shape, and back to words."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -35,7 +34,7 @@ def described_network(options: Given) -> Network:
         given.setdefault("arrival_rate", 0.0)
     for name in ("arrivals", "buffer_size"):
         if name in given and "arrival_rate" not in given:
-            warnings.warn(f"{name} does nothing without queues: give an arrival_rate", stacklevel=1)
+            raise ValueError(f"{name}={given[name]} does nothing without queues: give an arrival_rate")
     return Network(**given)
 
 

@@ -94,9 +94,7 @@ COMMANDS = {
         {
             **_TASK,
             "recipe": Flag(
-                "text",
-                "asymmetric, mappo, general, ppo, ppo-memory, sac, dqn or your own. "
-                "[default: the task's, or its PPO recipe if you give an option that is made for PPO]",
+                "text", "asymmetric, mappo, general, ppo, ppo-memory, sac, dqn or your own. [default: the task's]"
             ),
             "out": Flag("path", "The run's folder. [default: runs/TASK]"),
             **_SEED,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from aloha_agents.external.agent import Training, training_of
+from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.evaluation.copies import Original
 from aloha_env import checks
 from aloha_env.core import Task
@@ -34,6 +35,9 @@ def as_played(task: Task, policies: Sequence[object], given: OptionValues, share
                 f"the policies of {task.task_id} were trained with different values of {', '.join(differing)}: "
                 "give the values that all should play with, or --standard (standard=True in Python)"
             )
+    # A stored run is scored as it was, also under options that an earlier release accepted.
+    if given or not (candidates and all(isinstance(policy, TrainedPolicy) for policy in policies)):
+        played.check_scoring()
     played.engine(1)  # It refuses a task that cannot be played, before any job starts.
     return played
 

@@ -52,8 +52,9 @@ class Family(Generic[TaskType]):
         """[env]: the packets that a step delivered, for `episode_packets`. None if they are not known."""
         return None
 
-    def check(self, task: TaskType, recipe: Recipe) -> None:
-        """Warn of a recipe that does not fit the task."""
+    def fitted(self, task: TaskType, recipe: Recipe) -> Recipe:
+        """The recipe of a new run, with any values that must follow the task and that the user has not chosen."""
+        return recipe
 
     def picture(self, task: TaskType, run: FinishedRun) -> "Figure":
         """Show how a trained policy acts. By default, its score along an episode beside those of the baselines."""

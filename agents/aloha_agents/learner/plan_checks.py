@@ -31,7 +31,6 @@ def check_fit(task: Task, recipe: Recipe) -> None:
                 problem += f". For other actions, give {name}"
         raise ValueError(problem)
     checks.choice(f"shaping for {task.task_id}", recipe.shaping, family.shapings)
-    family.check(task, recipe)
     task.engine(recipe.num_envs)  # It refuses what would not fit in memory.
 
     samples = steps_in_a_rollout(task, recipe)

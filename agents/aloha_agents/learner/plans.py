@@ -13,7 +13,7 @@ from aloha_agents.flags import as_words
 from aloha_agents.learner.family import family_of
 from aloha_agents.learner.plan_checks import check_fit, steps_in_a_rollout, unused_training_options
 from aloha_agents.recipes.recipe import Recipe, check_names, training_options
-from aloha_agents.recipes.registry import GENERAL, comes_with_task, default_recipe, find_recipe, starting_recipe
+from aloha_agents.recipes.registry import GENERAL, comes_with_task, default_recipe, find_recipe
 from aloha_agents.records import PlanDescription
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
@@ -58,18 +58,20 @@ class Plan:
 
 
 def make_plan(task: str | None, recipe: str | None, seed: int | None, options: OptionValues) -> Plan:
-    """The plan of a new run. An option that would have no effect gets a warning."""
+    """The plan of a new run. An option that would have no effect is an error."""
     registered = make_task(task or MAIN_TASK)
     task_options, training = _split(registered, options)
-    played = make_task(registered, task_options)
-    name, start = starting_recipe(registered, recipe or default_recipe(registered), training, was_named=bool(recipe))
-    chosen = start.with_values(training)
+    played, name = make_task(registered, task_options), recipe or default_recipe(registered)
+    chosen = find_recipe(registered, name).with_values(training)
     chosen = _heeding_the_reward(played, chosen, may_change="shaping" not in {*training, *chosen.chosen})
-    plan = _checked_plan(played, name, seed or 0, chosen)
+    check_fit(played, chosen)
     for option, reason in unused_training_options(played, chosen).items():
-        warnings.warn(f"{option} does nothing {reason}", stacklevel=2)
+        raise ValueError(
+            f"{option} does nothing {reason}. Leave it out, or name another recipe than {name!r} with --recipe"
+        )
+    played.check_scoring()
     _warn_if_steps_are_rounded_far(played, chosen)
-    return plan
+    return _plan(played, name, seed or 0, family_of(played).fitted(played, chosen))
 
 
 def _split(task: Task, options: OptionValues) -> tuple[OptionValues, OptionValues]:
@@ -96,7 +98,7 @@ def _heeding_the_reward(task: Task, recipe: Recipe, may_change: bool) -> Recipe:
     if ignored and may_change:
         return recipe.with_values({"shaping": "scaled"})
     for name in ignored:
-        warnings.warn(f"{name} does nothing in training with shaping={recipe.shaping!r}: it only scores", stacklevel=3)
+        raise ValueError(f"{name} does nothing in training with shaping={recipe.shaping!r}: give shaping='scaled'")
     return recipe
 
 
@@ -111,8 +113,7 @@ def _warn_if_steps_are_rounded_far(task: Task, recipe: Recipe) -> None:
         )
 
 
-def _checked_plan(task: Task, recipe_name: str, seed: int, recipe: Recipe) -> Plan:
-    check_fit(task, recipe)
+def _plan(task: Task, recipe_name: str, seed: int, recipe: Recipe) -> Plan:
     seed = checks.whole_number("seed", seed, 0, protocol.MAX_TRAINING_SEED)
     return Plan(task, recipe_name, seed, recipe, _flags(task, recipe_name, recipe))
 
@@ -122,8 +123,6 @@ def _flags(task: Task, recipe_name: str, recipe: Recipe) -> list[str]:
     base_name = recipe_name if comes_with_task(task, recipe_name) else GENERAL
     base = find_recipe(task, base_name).values()
     changed = {name: value for name, value in recipe.values().items() if value != base[name]}
-    if _ignored_by_shaping(task, recipe):
-        changed["shaping"] = recipe.shaping  # Left out, it would give way to one that heeds the reward.
     options = {"task": task.qualified_id, "recipe": base_name, **task.changes, **changed}
     return as_words(options, task.declared_options() | training_options())
 
@@ -154,12 +153,13 @@ def resumed_plan(config: Path, task: str | None, recipe: str | None, seed: int |
     except (KeyError, TypeError) as error:
         raise ValueError(f"{config} is damaged: {error!r}") from error
     task_options, training = _split(registered, options)
-    plan = _checked_plan(
+    plan = _plan(
         registered.with_stored_options(stored["options"], task_options),
         recipe or stored["recipe_name"],
         stored["seed"] if seed is None else seed,
         stored_recipe.with_values(training),
     )
+    check_fit(plan.task, plan.recipe)
     if difference := first_difference(stored, plan.describe()):
         raise ValueError(
             f"{config.parent} was started with {difference.name}={difference.first}, got {difference.second}: "

@@ -16,9 +16,10 @@ from aloha_baselines import storage
 from aloha_baselines.evaluation.outside_policy import check_same_meaning
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.versions import package_digest
-from aloha_baselines.policy import State, ViewController
+from aloha_baselines.policy import Controller, State, ViewController
 from aloha_env.core.view import UnknownViewError, View, view_from
 from aloha_env.task_access import origin_of_spaces
+from aloha_env.tasks import ALL_TASKS
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -42,20 +43,35 @@ class TrainedPolicy(ViewController):
         self.arrays = dict(arrays)
         self.features = make_features(view, self._recipe)
         super().__init__(view)
+        task = ALL_TASKS.get(about["task"])
+        self._always_samples = view.samples_actions if task is None else task.samples_actions
+        self._last_call_was_stateless = False
         self._output_space = self.features.output_space()
         self._network = NumpyNetwork(self._recipe, arrays, self.features.size, flatdim(self._output_space))
 
     def initial_state(self, rows: int) -> State:
         return *self._network.initial_memory(rows), *self.features.initial_state(rows)
 
+    def check_stateless_call(self, observations: np.ndarray) -> None:
+        """Where observations do not show an episode's start, a second such call in a row gives the mistake away."""
+        if self._last_call_was_stateless and not self._always_samples:
+            Controller.check_stateless_call(self, observations)
+        super().check_stateless_call(observations)
+        self._last_call_was_stateless = True
+
+    def restart(self, state: State, rows: np.ndarray) -> State:
+        self._last_call_was_stateless = False  # `predict` calls this whenever it is given a state.
+        return super().restart(state, rows)
+
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         split = len(self._network.initial_memory(0))
         seen, history = self.features.observe(observations, state[split:])
         outputs, hidden, memory = self._network(seen, state[:split])
+        deterministic = deterministic and not self._always_samples
         if isinstance(self._output_space, Box):
             outputs = self._point(self._output_space, outputs, hidden, deterministic)
         else:
-            outputs = self._choice(outputs, deterministic and not self.view.samples_actions)
+            outputs = self._choice(outputs, deterministic)
         return self.features.action(outputs, observations, history), (*memory, *history)
 
     def _point(self, box: Box, outputs: np.ndarray, hidden: np.ndarray, deterministic: bool) -> np.ndarray:

@@ -144,7 +144,7 @@ class Recipe:
         if self.algorithm == "asymmetric" and not (self.recurrent and self.features == "general" and self.gamma < 1):
             raise ValueError(
                 "algorithm='asymmetric' needs recurrent above 0, features='general' and gamma under 1, "
-                f"got {self.recurrent}, {self.features!r} and {self.gamma:g}"
+                f"got {self.recurrent}, {self.features!r} and {self.gamma:g}. Name another recipe with --recipe"
             )
 
     @classmethod

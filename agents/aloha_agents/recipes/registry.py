@@ -1,17 +1,15 @@
 """The recipes of each task, by name."""
 
 import functools
-import logging
 import tomllib
 from collections.abc import Sequence
 from importlib import resources
 from typing import Any, NamedTuple, Unpack
 
 from aloha_agents.option_types import TrainingOptions
-from aloha_agents.recipes.recipe import ALGORITHMS, Recipe, family_option_names
+from aloha_agents.recipes.recipe import Recipe
 from aloha_env import checks
 from aloha_env.core.registry import calling_module
-from aloha_env.options import OptionValues
 from aloha_env.tasks import ALL_TASKS, Task, make_task
 
 # The recipe that every task has, and the default of a user's task with many agents.
@@ -22,29 +20,20 @@ ASYMMETRIC = "asymmetric"
 MAPPO = "mappo"
 
 
-class NamedRecipe(NamedTuple):
-    name: str
-    recipe: Recipe
-
-
 class _Origin(NamedTuple):
     """Where a user's recipe came from.
 
     Attributes:
         module: the module that registered it.
         earlier_default: the task's default recipe before that.
-        as_ppo: the same settings on the task's PPO recipe, if it started from a default that is not PPO.
     """
 
     module: str | None
     earlier_default: str
-    as_ppo: Recipe | None
 
 
 _RECIPES: dict[str, dict[str, Recipe]] = {}
 _DEFAULTS: dict[str, str] = {}
-# By the id of a built-in task whose default is not PPO: the PPO recipe that is tuned for it.
-_FALLBACKS: dict[str, str] = {}
 # By task id and name.
 _ORIGINS: dict[tuple[str, str], _Origin] = {}
 
@@ -80,11 +69,8 @@ def register_recipe(
         if name in _registered_for(task) and (module is None or earlier is None or module != earlier.module):
             raise ValueError(f"{task.task_id} already has a recipe called {name!r}: choose another name")
         earlier_default = earlier.earlier_default if earlier else default_recipe(task)
-        if isinstance(base, Recipe):
-            recipe, as_ppo = base.with_values(settings), None
-        else:
-            recipe, as_ppo = _both_forms(task, base or earlier_default, settings, was_named=base is not None)
-        made[task.task_id] = recipe, _Origin(module, earlier_default, as_ppo)
+        start = base if isinstance(base, Recipe) else find_recipe(task, base or earlier_default)
+        made[task.task_id] = start.with_values(settings), _Origin(module, earlier_default)
     if not made:
         raise ValueError("tasks must name at least one task, got none")
     for task_id, (recipe, origin) in made.items():
@@ -92,15 +78,6 @@ def register_recipe(
         _ORIGINS[task_id, name] = origin
         if default:
             _DEFAULTS[task_id] = name
-
-
-def _both_forms(task: Task, base: str, settings: OptionValues, was_named: bool) -> tuple[Recipe, Recipe | None]:
-    """A user's recipe, and the same on the task's PPO recipe if a run may yet ask for that."""
-    recipe = starting_recipe(task, base, settings, was_named).recipe.with_values(settings)
-    fallback = _fallback(task, base, was_named)
-    if fallback is None or "algorithm" in settings:
-        return recipe, None
-    return recipe, fallback.recipe.with_values(settings)
 
 
 def register_family_recipes(package: str) -> None:
@@ -116,8 +93,6 @@ def register_family_recipes(package: str) -> None:
         if MAPPO in of_task:
             _RECIPES[task_id][MAPPO] = Recipe.from_values(of_task["all"] | of_task[MAPPO])
         _DEFAULTS[task_id] = of_task["default"]
-        if "fallback" in of_task:
-            _FALLBACKS[task_id] = of_task["fallback"]
 
 
 @functools.cache
@@ -150,50 +125,6 @@ def default_recipe(task: Task) -> str:
         if applies and task_id in _DEFAULTS:
             return _DEFAULTS[task_id]
     return GENERAL if task.agent_shape else ASYMMETRIC
-
-
-def starting_recipe(task: Task, name: str, settings: OptionValues, was_named: bool) -> NamedRecipe:
-    """The recipe that `settings` are to change.
-
-    Programs for release 0.2.0 give PPO's options without naming a recipe. So for those options, a default that is not
-    PPO gives way to the task's PPO recipe, and so does the default under a user's recipe.
-    """
-    recipe, fallback = find_recipe(task, name), _fallback(task, name, was_named)
-    if fallback is None or fallback.recipe == recipe:
-        return NamedRecipe(name, recipe)
-    if reason := _why_ppo(settings, recipe, fallback.recipe):
-        logging.getLogger("aloha_env").warning(f"{reason}, so training starts from a PPO recipe: {fallback.name}")
-        return fallback
-    return NamedRecipe(name, recipe)
-
-
-def _fallback(task: Task, name: str, was_named: bool) -> NamedRecipe | None:
-    for task_id in task.lineage:
-        if origin := _ORIGINS.get((task_id, name)):
-            return None if origin.as_ppo is None else NamedRecipe(name, origin.as_ppo)
-    if was_named or name not in (ASYMMETRIC, MAPPO):
-        return None
-    fallback = _FALLBACKS.get(task.task_id, GENERAL)
-    return NamedRecipe(fallback, find_recipe(task, fallback))
-
-
-def _why_ppo(settings: OptionValues, default: Recipe, ppo: Recipe) -> str | None:
-    """What makes the settings unfit for the default recipe, in words. None if they fit."""
-    if "algorithm" in settings:
-        return None if settings["algorithm"] == default.algorithm else "algorithm is given"
-    for_ppo = set(ALGORITHMS[default.algorithm].ignores) - set(ALGORITHMS[ppo.algorithm].ignores)
-    if (default.features, default.shaping) != (ppo.features, ppo.shaping):
-        for_ppo |= {"features", "memory", *family_option_names()}
-    if settings.get("shaping") == ppo.shaping != default.shaping:
-        for_ppo.add("shaping")
-    if given := for_ppo & settings.keys():
-        return f"{min(given)} is given"
-    try:
-        default.with_values(settings)
-    except ValueError as error:
-        ppo.with_values(settings)  # If this refuses them too, they are a plain mistake.
-        return str(error)
-    return None
 
 
 def comes_with_task(task: Task, name: str) -> bool:

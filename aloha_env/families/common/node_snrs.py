@@ -28,3 +28,12 @@ def stored_options_for_new_snrs(stored: OptionValues, given: OptionValues) -> di
     if checks.is_sequence(given.get("snr_db")):
         kept.pop("num_nodes", None)
     return kept
+
+
+def refuse_unconfirmed_pair(given: OptionValues) -> None:
+    """Two SNRs are far more often meant as a range than as two nodes."""
+    if checks.is_sequence(given.get("snr_db")) and len(given["snr_db"]) == 2 and given.get("num_nodes") is None:
+        raise ValueError(
+            f"snr_db={checks.show(given['snr_db'])} would make a network of 2 nodes. Confirm that with num_nodes=2, "
+            "or give a range as snr_db_range, if the task has that option"
+        )

@@ -1,6 +1,5 @@
 """Churn: nodes join and leave a collision channel, and each decides in each slot whether to send."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -153,4 +152,7 @@ class ChurnTask(DecisionTask):
         super()._check_given_options(given)
         only_schedule = "schedule" in given and "max_episode_steps" not in given
         if only_schedule and self.agents_per_episode < len(self.schedule or ()):
-            warnings.warn(f"some nodes would join after max_episode_steps={self.max_episode_steps:,}", stacklevel=2)
+            raise ValueError(
+                f"some nodes of the schedule would join after the episode's {self.max_episode_steps:,} slots: "
+                "give the max_episode_steps that you want"
+            )

@@ -1,6 +1,5 @@
 """Noma: nodes of hidden, unequal SNR see their own fading, and share a receiver that cancels interference."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -130,16 +129,6 @@ class NomaTask(DecisionTask):
         if "snr_db" in given or "snr_db_range" in given:
             return {"num_nodes": self.agents_at_once, "snr_db": None}
         return {}
-
-    def _check_given_options(self, given: OptionValues) -> None:
-        super()._check_given_options(given)
-        is_pair = isinstance(self.snr_db, tuple) and len(self.snr_db) == 2
-        if is_pair and "snr_db" in given and given.get("num_nodes") is None:
-            warnings.warn(
-                f"snr_db={checks.show(given['snr_db'])} makes a network of 2 nodes. Confirm that with num_nodes=2, "
-                "or use snr_db_range for a range",
-                stacklevel=2,
-            )
 
     def _stored_options_to_keep(self, stored: OptionValues, given: OptionValues) -> dict[str, object]:
         return super()._stored_options_to_keep(stored_options_for_new_snrs(stored, given), given)

@@ -1,6 +1,5 @@
 """What the tasks share in which nodes decide, in each slot, whether to send."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from aloha_env.core import Metric
 from aloha_env.core.engine import Info
 from aloha_env.core.metrics import sum_of
 from aloha_env.families.common.fairness import TaskWithFairness
+from aloha_env.families.common.node_snrs import refuse_unconfirmed_pair
 from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.lineup import Lineup
 from aloha_env.families.nodes.view import NodeView
@@ -206,6 +206,7 @@ class DecisionTask(TaskWithFairness):
         return unused
 
     def _check_given_options(self, given: OptionValues) -> None:
+        refuse_unconfirmed_pair(given)
         has_own_snr = any(node.snr_db is not None for node in self.mix)
         if "legacy" in given and has_own_snr and self.receiver_name == "collision":
-            warnings.warn("a legacy node's SNR does nothing on the collision receiver", stacklevel=2)
+            raise ValueError(f"the SNR in legacy={checks.show(self.legacy)} does nothing on the collision receiver")

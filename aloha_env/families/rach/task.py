@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-import warnings
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -138,22 +138,15 @@ class RachTask(Task):
         drop_cost = getattr(self.reward, "drop_cost", 0)  # A user's reward may have no price for that.
         return -drop_cost * info["waiting"] / (STEP_SLOTS * info["num_channels"])
 
-    def warn_of_time_limit(self) -> None:
-        latest_end = self.scenario.range_of("burst_start_ms")[1] + self.scenario.range_of("burst_ms")[1]
-        latest_return = latest_end + LONGEST_TIMER * self.barring_time_ms
-        limit = self.max_episode_steps * STEP_MS
-        if latest_end > limit:
-            warnings.warn(
-                f"a burst may last until {latest_end:,.0f} ms, but max_episode_steps={self.max_episode_steps:,} ends "
-                f"at {limit:,} ms: devices that wake later lower the served share, but not the score",
-                stacklevel=2,
-            )
-        elif latest_return > limit:
-            warnings.warn(
-                f"a device that is barred once may wait until {latest_return:,.0f} ms, but max_episode_steps="
-                f"{self.max_episode_steps:,} ends at {limit:,} ms: the score counts it as given up",
-                stacklevel=2,
-            )
+    def check_scoring(self) -> None:
+        for task in (self, *map(self.for_episode, self.grid)):
+            burst_end = task.scenario.range_of("burst_start_ms")[1] + task.scenario.range_of("burst_ms")[1]
+            last_return = burst_end + LONGEST_TIMER * self.barring_time_ms
+            if last_return > self.max_episode_steps * STEP_MS:
+                raise ValueError(
+                    f"a device may wake, or return from its first barring, after {last_return:,.0f} ms. So a score needs "
+                    f"max_episode_steps of at least {math.ceil(last_return / STEP_MS):,}, got {self.max_episode_steps:,}"
+                )
 
     def reset_option_names(self) -> list[str]:
         return list(_BURST_OPTIONS)

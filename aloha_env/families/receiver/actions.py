@@ -1,6 +1,7 @@
 """The map between points of the action Box and settings (mu, q_0..q_K)."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -94,13 +95,13 @@ class ActionMap:
             raise ValueError(problem)
         return self.nearest(mu, probs)
 
-    def out_of_range(self, threshold: float, transmit_probs: np.ndarray) -> str | None:
+    def out_of_range(self, threshold: float, transmit_probs: np.ndarray, ignored: Collection[str] = ()) -> str | None:
         """What keeps a setting out of the Box, and which option lets it in. None if it is inside."""
         outside = np.abs(self._unclipped(threshold, transmit_probs)) > 1 + _ROUNDING
         problems = []
-        if outside[0]:
+        if outside[0] and "threshold_range" not in ignored:
             problems.append(f"threshold {threshold:.4g} is outside threshold_range={self.threshold_range}")
-        if outside[1]:
+        if outside[1] and "min_transmit_prob" not in ignored:
             problems.append(f"q_0 = {transmit_probs[0]:.4g} is under min_transmit_prob={self.min_transmit_prob:g}")
         if outside[2:].any():
             ratio = math.exp(np.diff(np.log(transmit_probs)).min())

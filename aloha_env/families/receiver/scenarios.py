@@ -1,7 +1,6 @@
 """The built-in scenarios: callables that draw an episode's network from a random generator."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -128,12 +127,6 @@ def _implied_by_node_snrs(given: OptionValues) -> dict[str, Any]:
     for name in ("num_nodes_range", "snr_ratio_db", "snr_ratio_db_range"):
         if given.get(name) is not None:
             raise ValueError(f"give {name} or an snr_db for each node, got both")
-    if len(given["snr_db"]) == 2 and given.get("num_nodes") is None:
-        warnings.warn(
-            f"snr_db={checks.show(given['snr_db'])} makes a network of 2 nodes. Confirm that with num_nodes=2, "
-            "or use snr_db_range for a range",
-            stacklevel=2,
-        )
     return {"num_nodes": None}
 
 

@@ -16,7 +16,7 @@ from aloha_env.core.metrics import Steps, share_of
 from aloha_env.core.task import Bound
 from aloha_env.families.common import bounds
 from aloha_env.families.common.fairness import TaskWithFairness
-from aloha_env.families.common.node_snrs import stored_options_for_new_snrs
+from aloha_env.families.common.node_snrs import refuse_unconfirmed_pair, stored_options_for_new_snrs
 from aloha_env.families.common.references import reference, reference_name
 from aloha_env.families.receiver import truth
 from aloha_env.families.receiver.actions import ActionMap
@@ -34,7 +34,7 @@ from aloha_env.families.receiver.scenarios import (
     checked_network,
 )
 from aloha_env.families.receiver.view import PublicView
-from aloha_env.network import Network, Timeline, channel_of
+from aloha_env.network import Network, Timeline, at_mean_snr, channel_of
 from aloha_env.options import NOT_AN_OPTION, Choice, Function, OptionValues, declared_options, option, same_as
 
 
@@ -101,7 +101,8 @@ class ReceiverTask(TaskWithFairness):
 
     def engine(self, count: int) -> ReceiverEngine:
         engine = ReceiverEngine(self, count)
-        self._warn_if_optimum_is_out_of_range()
+        if isinstance(self.scenario, NetworkRanges) and (problem := self._out_of_range(self.scenario.corners())):
+            warnings.warn(problem, stacklevel=2)
         return engine
 
     def state_space(self) -> Box:
@@ -157,16 +158,23 @@ class ReceiverTask(TaskWithFairness):
             return None
         return bounds.scheduled(steps["num_nodes"], steps["snr_db"], scenario.num_channels)
 
-    def _warn_if_optimum_is_out_of_range(self) -> None:
-        if not isinstance(self.scenario, NetworkRanges):
-            return
-        for network in self.scenario.corners():
+    def check_scoring(self) -> None:
+        for task in (self, *map(self.for_episode, self.grid)):
+            if isinstance(task.scenario, NetworkRanges):
+                networks = task.scenario.corners()
+            else:
+                networks = [at_mean_snr(task.sample_network())]
+            if problem := self._out_of_range(networks):
+                raise ValueError(problem)
+
+    def _out_of_range(self, networks: Sequence[Network]) -> str | None:
+        """Why no action reaches the optimum of one of the networks. A range that the user chose is meant as it is."""
+        for network in networks:
             best = reference(network, self.actions.highest_threshold)
             probs = np.full(self.actions.cutoff_phase + 1, best.transmit_prob)
-            if problem := self.actions.out_of_range(float(best.threshold), probs):
-                where = f"{network.num_nodes:,} nodes at {network.mean_snr_db:g} dB"
-                warnings.warn(f"no action reaches the optimum for {where}: {problem}", stacklevel=3)
-                return
+            if problem := self.actions.out_of_range(float(best.threshold), probs, ignored=self.chosen_options):
+                return f"no action reaches the optimum for {network.num_nodes:,} nodes at {network.mean_snr_db:g} dB: {problem}"
+        return None
 
     # Options.
 
@@ -191,6 +199,7 @@ class ReceiverTask(TaskWithFairness):
         return self.scenario.implied_options(given) if isinstance(self.scenario, NetworkRanges) else {}
 
     def _check_given_options(self, given: OptionValues) -> None:
+        refuse_unconfirmed_pair(given)
         for name in declared_options(self.discrete):
             if name in given and name not in self.discrete.options():
                 raise ValueError(f"{name} does nothing with discrete_actions={self.discrete.discrete_actions!r}")

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
@@ -56,7 +55,7 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
             yield
         return
     if jobs is not None:
-        warnings.warn(f"jobs={jobs} does nothing beside a scheduler, whose workers take the jobs", stacklevel=1)
+        raise ValueError(f"jobs={jobs} does nothing beside a scheduler, whose workers take the jobs")
     try:
         from distributed import Client
     except ImportError:

@@ -1,7 +1,6 @@
 """How the tasks in which nodes decide are trained."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,14 +38,13 @@ class NodeFamily(LoneNodeFamily):
     def critic_inputs(self, task: DecisionTask, state: np.ndarray, of_shaping: np.ndarray | None) -> np.ndarray:
         return own_and_pooled(task, state, of_shaping)
 
-    def check(self, task: DecisionTask, recipe: Recipe) -> None:
-        periods, agents = recipe.part(NodeOptions).periods, math.prod(task.agent_shape)
+    def fitted(self, task: DecisionTask, recipe: Recipe) -> Recipe:
+        """A period must have a turn for each node."""
+        periods, turns = recipe.part(NodeOptions).periods, math.ceil(task.agents_at_once / task.num_channels)
         has_one_turn_a_slot = task.receiver_name != "sic" or recipe.shaping == "turns"
-        if periods and has_one_turn_a_slot and agents > max(periods) * task.num_channels:
-            warnings.warn(
-                f"a period of {max(periods)} slots has no turn for each of {agents} nodes: give periods=[{agents}]",
-                stacklevel=2,
-            )
+        if periods and has_one_turn_a_slot and turns > max(periods) and "periods" not in recipe.chosen:
+            return recipe.with_values({"periods": [turns]})
+        return recipe
 
 
 def register_node_training() -> None:
