@@ -13,7 +13,7 @@ from aloha_agents.cli.flag_values import Flag, Given
 from aloha_agents.cli.help import command_help, overview
 from aloha_agents.cli.messages import say
 from aloha_agents.cli.nodes_file import LEAST_REPEATS, read_nodes
-from aloha_agents.cli.options import COMMANDS, CONFIG, FROM_LOG, Flags, declared_flags, did_you_mean
+from aloha_agents.cli.options import COMMANDS, CONFIG, FROM_LOG, NODES_FILE, Flags, declared_flags, did_you_mean
 from aloha_agents.flags import flag_name
 from aloha_agents.loading import names_task
 from aloha_env import checks
@@ -140,7 +140,7 @@ def _merged(stored: Given, given: Given) -> Given:
 
 def _apply_nodes_file(options: Given, given: Given) -> None:
     """Replace the options that name a nodes file by a list under "snr_db", and `FROM_LOG` by its estimate."""
-    columns = {name: options.pop(name) for name in ("device_column", "snr_column") if name in options}
+    columns = {name: options.pop(name) for name in NODES_FILE if name in options and name != "nodes"}
     estimate = None
     if "nodes" in options:
         path = Path(options.pop("nodes"))
@@ -148,6 +148,8 @@ def _apply_nodes_file(options: Given, given: Given) -> None:
         if options.get("num_nodes") not in (None, len(levels)):
             raise ValueError(f"num_nodes is {options['num_nodes']}, but {path} has {len(levels)} nodes")
         options["snr_db"] = levels
+        if len(levels) == 2:
+            options["num_nodes"] = 2  # Two SNRs alone might be meant as a range.
         say(f"read {len(levels):,} nodes from {where}")
     elif columns.keys() & given:
         raise ValueError(f"{flag_name(min(columns.keys() & given))} needs --nodes FILE")

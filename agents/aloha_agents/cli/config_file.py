@@ -8,7 +8,7 @@ from pathlib import Path
 from aloha_agents.cli.flag_values import BACKSLASH_ADVICE, Given
 from aloha_agents.cli.messages import say
 from aloha_agents.cli.options import COMMANDS, Flags, did_you_mean
-from aloha_agents.cli.text_files import PLAIN_CHARACTERS, read_text
+from aloha_agents.cli.text_files import PLAIN_CHARACTERS, UNICODE, read_text
 from aloha_baselines import storage
 from aloha_env import checks
 
@@ -33,7 +33,7 @@ _KEY_OR_SECTION = re.compile(r"=|^[ \t]*+\[+[ \t]*+[\w-]++[ \t]*+[.\]]", re.MULT
 
 def read_config(path: Path, command: str) -> dict[str, object]:
     """The file's values as it has them, by the names of the command's options."""
-    content = _parse(path, _as_typed(read_text(path, _MOST_BYTES, _MOST_LINES, code_pages=False)))
+    content = _parse(path, _as_typed(read_text(path, _MOST_BYTES, _MOST_LINES, UNICODE)))
     pairs: list[tuple[str, object]] = []
     for key, value in content.items():
         if isinstance(value, dict):  # Sections only group keys for the reader.

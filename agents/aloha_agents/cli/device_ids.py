@@ -1,14 +1,13 @@
 """Which cells of a column of ids name the same device.
 
-- One device: two forms of a hexadecimal address, such as 70B3D57ED0001A2B and 70-b3-d5-7e-d0-00-1a-2b, or of an accent.
-- One device, with a warning: ids that differ only in case, leading zeros or a final full stop, such as 007 and 7.
+- One device: ids that differ in case, or two forms of an accent or of an address, such as 70B3D57E and 70-b3-d5-7e.
 - Two devices: padded Base64 that differs in case.
+- An error, since they may be one device or two: ids that differ only in leading zeros or a final full stop.
 - An error, since it may hide several devices: a repeated id that is rounded (1.23456E+14) or a placeholder (n/a, NULL).
 """
 
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -18,8 +17,8 @@ _BASE_64 = re.compile(r"[\w+/-]{6,}={1,2}")
 _WHOLE_NUMBER = re.compile(r"0*(0|[1-9]\d*+)(\.0+)?")
 _NO_ID = re.compile(r"-+|\?+|#.*[!?]|#+|#?n/?a|nan|null|none|unknown", re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?e\+(\d{1,3})", re.IGNORECASE)
-# A spreadsheet keeps 15 digits of a number, and writes zeros for the rest.
-_PERHAPS_ROUNDED = re.compile(r"[1-9]\d{14}0+")
+# A spreadsheet keeps 15 digits of a number, and writes zeros for the rest. One or two may be chance.
+_PERHAPS_ROUNDED = re.compile(r"[1-9]\d{14}000+")
 
 
 def device_numbers(ids: Sequence[str]) -> list[int]:
@@ -30,39 +29,38 @@ def device_numbers(ids: Sequence[str]) -> list[int]:
 
 
 def check_ids(ids: Sequence[str], where: Callable[[int], str]) -> None:
-    """Refuse ids that cannot tell devices apart, and warn of doubtful ones. `where` describes the cell at an index."""
+    """Refuse ids that cannot surely tell devices apart. `where` describes the cell at an index."""
     spellings: dict[str, str] = {}
-    doubts = []
     for id_, rows in Counter(ids).items():
         if not id_:
             raise ValueError(f"{where(ids.index(id_))} is empty")
-        if rows > 1 and (_NO_ID.fullmatch(id_) or _is_rounded(id_)):
+        if rows > 1 and (_NO_ID.fullmatch(id_) or _PERHAPS_ROUNDED.fullmatch(id_) or _is_rounded(id_)):
             raise ValueError(
                 f"{where(ids.index(id_))} is {id_!r}, which could stand for several devices. Give each row its whole "
                 "id (in a spreadsheet, import them as text), or give --device-column none if each row is one node"
             )
         first = spellings.setdefault(_likely_name(id_), id_)
         if _sure_name(first) != _sure_name(id_):
-            doubts.append((id_, f"was taken for the device {first!r}. If they are two, give them names further apart"))
-        elif rows > 1 and _PERHAPS_ROUNDED.fullmatch(id_):
-            doubts.append((id_, "ends in zeros. If a spreadsheet has rounded it, it may stand for several devices"))
-    if doubts:
-        id_, doubt = doubts[0]
-        warnings.warn(f"{where(ids.index(id_))} is {id_!r}, which {doubt}", stacklevel=1)
+            raise ValueError(
+                f"{where(ids.index(id_))} is {id_!r}, and an earlier row has {first!r}. Spell them alike if they are "
+                "one device, and else further apart"
+            )
 
 
 def _sure_name(id_: str) -> str:
-    """The id without what never tells two apart: control codes, and how accents or a hexadecimal address are stored."""
+    """The id without what never tells two apart: control codes, case, and how accents or addresses are stored."""
     name = unicodedata.normalize("NFC", _CONTROL_CODES.sub("", id_)).removeprefix("'")
-    return re.sub(r"^0x|[-: ]", "", name.lower()) if _HEXADECIMAL.fullmatch(name) else name
+    if _HEXADECIMAL.fullmatch(name):
+        return re.sub(r"^0x|[-: ]", "", name.lower())
+    return name if _BASE_64.fullmatch(name) else name.casefold()
 
 
 def _likely_name(id_: str) -> str:
-    """The id without what seldom tells two apart: leading zeros, a final stop, and case outside Base64."""
+    """The id without what seldom tells two apart: leading zeros and a final stop."""
     name = _sure_name(id_)
     if number := _WHOLE_NUMBER.fullmatch(name):
         return number[1]
-    return name if _BASE_64.fullmatch(name) else name.casefold().rstrip(".")
+    return name.rstrip(".")
 
 
 def _is_rounded(id_: str) -> bool:

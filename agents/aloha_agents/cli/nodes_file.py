@@ -1,7 +1,6 @@
 """One mean SNR for each node, from a list with a row for each or from a log with a row for each uplink."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,10 +18,18 @@ _DEVICE = re.compile(
 )
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[t ]\d|(\S+ )?\d\d?:\d\d(:\d\d\S*)?$", re.IGNORECASE)
 _LETTER = re.compile(r"[^\W\d_]")
-_OF_A_LOG = re.compile(r"time.*|.*timestamp|date.*|ts|epoch|fcnt.*|(frame)?counter|seq.*|packet.*|received(at)?")
-_GATEWAY = re.compile(r"(gw|gateway|basestation|receiver)(id|eui|name)?")
-_COUNT = re.compile(r"count|quantity|qty|numnodes|numberofnodes")
-EACH_ROW = "none"
+_OF_A_LOG = re.compile(r"t|time.*|.*timestamp|date.*|ts|epoch|fcnt.*|(frame)?counter|seq.*|packet.*|received(at)?")
+_RECEIVER = re.compile(
+    r"(?!n|total)(.*(gateway|basestation|accesspoint)|gw|bs|ap|receiver|rx|cell|enb|enodeb|gnb|sink)(ids?|eui|name|mac)?|bssid"
+)
+_NODES = r"(node|device|sensor|mote|ue|station|user|terminal|meter|unit)"
+_COUNT = re.compile(
+    rf"(?!.*(packet|frame|uplink|sample|message|gateway)).*(count|quantity|qty)|amount|population|howmany|anzahl.*"
+    rf"|multiplicity|(n|no|nr|num|number|total)(of)?{_NODES}s?"
+)
+# These may just number the rows.
+_PERHAPS_COUNT = re.compile(rf"n|num|number|{_NODES}s")
+EACH_ROW, EVERY_RECEIVER = "none", "all"
 # Rows beyond each device's first that an estimate of the Rician factor needs.
 LEAST_REPEATS = 30
 _MOST_K = 1000.0
@@ -34,19 +41,26 @@ class Nodes(NamedTuple):
     rician_k: float | None = None
 
 
-def read_nodes(path: Path, device_column: str | None = None, snr_column: str | None = None) -> Nodes:
-    table = read_snr_table(path, snr_column)
-    heading = _find_device_column(path, table) if device_column is None else _named_column(path, table, device_column)
-    if heading is None:
-        if counts := _headed(table, _COUNT):
-            warnings.warn(f"each row of {path} is one node, whatever its {counts[0]!r} says", stacklevel=1)
+def read_nodes(
+    path: Path,
+    device_column: str | None = None,
+    snr_column: str | None = None,
+    count_column: str | None = None,
+    gateway: str | None = None,
+) -> Nodes:
+    """Each row is one node, unless a column is named. A file that may mean something else is refused."""
+    table = _of_one_receiver(path, read_snr_table(path, snr_column), gateway)
+    if count_column is not None:
+        if device_column is not None:
+            raise ValueError("give one of device_column and count_column, got both")
+        return _counted(path, table, _named_column(table, f"count column of {path},", count_column))
+    if device_column is None:
+        _require_plain_list(path, table)
+    if device_column is None or device_column.lower() == EACH_ROW:
         return Nodes(table.levels, table.where)
+    heading = _named_column(table, f"device column of {path},", device_column)
     ids = table.other_columns[heading]
     check_ids(ids, lambda index: f"{path}, row {table.rows[index]}: {heading!r}")
-    for gateway in _headed(table, _GATEWAY):
-        mixed = max(device_numbers(table.other_columns[gateway])) + 1
-        if gateway != heading and mixed > 1:
-            warnings.warn(f"{path} mixes {mixed} values of {gateway!r}, but the model has one receiver", stacklevel=1)
     devices = np.array(device_numbers(ids))
     powers = from_db(np.array(table.levels))
     levels = to_db(np.bincount(devices, powers) / np.bincount(devices))
@@ -83,42 +97,79 @@ def _headed(table: SnrTable, pattern: re.Pattern[str]) -> list[str]:
     return [heading for heading in table.other_columns if pattern.fullmatch(squeezed(heading))]
 
 
-def _named_column(path: Path, table: SnrTable, name: str) -> str | None:
-    for heading in table.other_columns:
-        if squeezed(heading) == squeezed(name):
+def _named_column(table: SnrTable, what: str, name: str) -> str:
+    by_squeezed = {squeezed(heading): heading for heading in table.other_columns}
+    return by_squeezed.get(squeezed(name)) or checks.choice(what, name, table.other_columns)
+
+
+def _of_one_receiver(path: Path, table: SnrTable, gateway: str | None) -> SnrTable:
+    """The rows of the receiver that the user named. The model has only one."""
+    headings = _headed(table, _RECEIVER)
+    if gateway is None:
+        for heading in headings:
+            names = dict.fromkeys(cell.casefold() for cell in table.other_columns[heading] if cell)
+            if len(names) > 1:
+                raise ValueError(
+                    f"{path} mixes {len(names)} receivers in the column {heading!r}, but the model has one. Choose one "
+                    f"of {checks.show(list(names))} with --gateway, or give --gateway {EVERY_RECEIVER} if they are one"
+                )
+    if gateway is None or gateway.lower() == EVERY_RECEIVER:
+        return table
+    for heading in headings:
+        kept = [cell.casefold() == gateway.casefold() for cell in table.other_columns[heading]]
+        if any(kept):
+            return table.only(kept)._replace(where=f"{table.where}, where {heading!r} is {gateway!r}")
+    known = dict.fromkeys(cell for heading in headings for cell in table.other_columns[heading])
+    raise ValueError(f"{path} has no row for the gateway {gateway!r}; it has {checks.show(list(known))}")
+
+
+def _counted(path: Path, table: SnrTable, heading: str) -> Nodes:
+    counts = []
+    for row, cell in zip(table.rows, table.other_columns[heading], strict=True):
+        number = int(match[1]) if (match := re.fullmatch(r"(\d{1,9})([.,]00?)?", cell)) else cell
+        counts.append(checks.whole_number(f"{path}, row {row}: {heading!r}", number, 0, checks.MAX_NODES))
+    checks.whole_number(f"the sum of {heading!r} in {path}", sum(counts), 1, checks.MAX_NODES)
+    return Nodes(np.repeat(table.levels, counts).tolist(), f"{table.where}, each as often as {heading!r} says")
+
+
+def _require_plain_list(path: Path, table: SnrTable) -> None:
+    or_each_row = f"or give --device-column {EACH_ROW} if each row is one node"
+    if heading := _column_of_counts(table):
+        raise ValueError(
+            f"{path} has a column {heading!r}, which may count the nodes of each row. "
+            f"Give --count-column {heading!r} if it does, {or_each_row}"
+        )
+    if sign := _sign_of_a_log(table):
+        candidates = ", ".join(map(repr, _headed(table, _DEVICE) or table.other_columns))
+        raise ValueError(
+            f"{path} could be a log with many rows for each device, since {sign}. "
+            f"Name the column of device ids with --device-column (one of {candidates}), {or_each_row}"
+        )
+
+
+def _column_of_counts(table: SnrTable) -> str | None:
+    row_numbers = [str(number) for number in range(len(table.levels) + 1)]
+    for heading in _headed(table, _COUNT) + _headed(table, _PERHAPS_COUNT):
+        cells = table.other_columns[heading]
+        numbers_the_rows = cells in (row_numbers[:-1], row_numbers[1:]) and not _COUNT.fullmatch(squeezed(heading))
+        if any(cell[:1].isdigit() and cell != "1" for cell in cells) and not numbers_the_rows:
             return heading
-    checks.choice(f"device column of {path},", name.lower(), [*table.other_columns, EACH_ROW])
     return None
 
 
-def _find_device_column(path: Path, table: SnrTable) -> str | None:
-    """The column to merge rows by, or None if each row is a node."""
+def _sign_of_a_log(table: SnrTable) -> str | None:
+    def repeats(cells: list[str]) -> bool:
+        return len(set(device_numbers(cells))) < len(cells)
+
     if len(table.levels) == 1:
         return None
+    if of_devices := _headed(table, _DEVICE):
+        return next((f"{heading!r} repeats" for heading in of_devices if repeats(table.other_columns[heading])), None)
     filled = {heading: [cell for cell in cells if cell] for heading, cells in table.other_columns.items()}
-    is_timed = bool(_headed(table, _OF_A_LOG))
-    repeating, has_labels = [], False
     for heading, cells in filled.items():
-        if len(set(device_numbers(cells))) < len(cells):
-            repeating.append(heading)
-        elif len(cells) == len(table.levels) and all(map(_LETTER.search, cells)):
-            has_labels = True  # A list names each of its rows. A number instead may count uplinks.
-        if cells and all(_TIME.match(cell) for cell in cells):
-            is_timed = True
-
-    of_devices = _headed(table, _DEVICE)
-    named = [heading for heading in of_devices if filled[heading]]
-    groupings = {tuple(device_numbers(table.other_columns[heading])) for heading in named}
-    if len(groupings) == 1:
-        # Labelled rows that all share one station are more likely a list of its nodes.
-        is_one_station = max(groupings.pop()) == 0
-        if is_timed or not (has_labels and is_one_station):
-            return named[0] if named[0] in repeating else None
-    repeats = set(repeating) - set(_headed(table, _COUNT))
-    if not of_devices and not is_timed and (has_labels or not repeats):
+        if _OF_A_LOG.fullmatch(squeezed(heading)) or (cells and all(map(_TIME.match, cells))):
+            return f"{heading!r} times or counts packets"
+    # A list names each of its rows. A number instead may count uplinks.
+    if any(all(map(_LETTER.search, cells)) and not repeats(cells) for cells in table.other_columns.values()):
         return None
-    raise ValueError(
-        f"{path} could be a log with many rows for each device. Name the column of device ids with --device-column "
-        f"(one of {', '.join(map(repr, named or of_devices or table.other_columns))}), "
-        f"or give --device-column {EACH_ROW} if each row is one node"
-    )
+    return next((f"{heading!r} repeats" for heading, cells in filled.items() if repeats(cells)), None)

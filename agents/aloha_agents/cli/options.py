@@ -20,6 +20,8 @@ CONFIG = {"config": Flag("path", "A TOML file of these options. Flags win over i
 NODES_FILE = {
     "nodes": Flag("path", "A CSV file of SNRs in dB: a row for each node, or a log of uplinks."),
     "device_column": Flag("text", "The column of that file whose rows are merged into one node, or none."),
+    "count_column": Flag("text", "The column of that file that says how many nodes a row stands for."),
+    "gateway": Flag("text", "The receiver whose rows to read, if that file has several, or all."),
     "snr_column": Flag("text", "The column of that file that holds the SNR, if several could."),
 }
 _TASK = {"task": Flag("text", f"A task's id, or module:Id for your own. [default: {MAIN_TASK}]")}

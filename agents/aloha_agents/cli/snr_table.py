@@ -5,12 +5,12 @@ Rows above the header, a row of units under it, and blank rows are skipped. Ever
 
 import csv
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import compress, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from aloha_agents.cli.text_files import PLAIN_CHARACTERS, read_text
+from aloha_agents.cli.text_files import PLAIN_CHARACTERS, UNICODE, read_text
 from aloha_baselines.storage import MIB
 from aloha_env import checks
 
@@ -18,6 +18,8 @@ _MOST_BYTES = 256 * MIB
 _MOST_CELLS = 10**8
 _LONGEST_LINE = 100_000
 _HEADER_ROWS = 100
+# Code pages agree on numbers and separators, so two that have a letter for every byte serve for all.
+_ENCODINGS = (*UNICODE, "cp1252", "latin_1")
 _DELIMITERS = "\t;,|"
 _NO_DELIMITER = "\x1f"
 _EXACT_HEADING = re.compile(r"(mean|avg|average)?(rx|received)?snr(in)?(db)?")
@@ -39,6 +41,10 @@ class SnrTable(NamedTuple):
     other_columns: dict[str, list[str]]  # by their headings
     where: str  # in words
 
+    def only(self, kept: Sequence[bool]) -> "SnrTable":
+        others = {heading: list(compress(cells, kept)) for heading, cells in self.other_columns.items()}
+        return SnrTable(list(compress(self.levels, kept)), list(compress(self.rows, kept)), others, self.where)
+
 
 class _Row(NamedTuple):
     number: int
@@ -57,7 +63,7 @@ class _Header(NamedTuple):
 
 
 def read_snr_table(path: Path, snr_column: str | None = None) -> SnrTable:
-    text = read_text(path, _MOST_BYTES, checks.MAX_NODES + _HEADER_ROWS, code_pages=True)
+    text = read_text(path, _MOST_BYTES, checks.MAX_NODES + _HEADER_ROWS, _ENCODINGS)
     _check_line_lengths(path, text)
     text = re.sub(r'\A"?sep=.?"?[\t;,|]*(?=\n)', "", text, flags=re.IGNORECASE)  # Excel's name for the delimiter.
     header = _find_header(path, text, snr_column)

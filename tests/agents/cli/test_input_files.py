@@ -43,6 +43,8 @@ SAME_CONTENT = {
     "a list with a column that repeats": b"place,floor,snr\nroof,1,12.5\nhall,1,7\nshed,2,-3.25\n",
     "commas in the headings of a file with semicolons": b"uplink snr;note, if any, in words\n12,5;a\n7,0;b\n-3,25;\n",
     "a wide title above numbered rows": b"SNR survey, site 4, 2026\nid,uplink snr\n1,12.5\n2,7\n3,-3.25\n",
+    "numbered rows": b"number,snr\n1,12.5\n2,7\n3,-3.25\n",
+    "one receiver, and one of each": b"node,gateway,count,snr\na,GW,1,12.5\nb,gw,1,7\nc,gw,1,-3.25\n",
     "no header": b"12.5\n7\n-3.25\n",
 }
 
@@ -54,9 +56,10 @@ def test_nodes_as_spreadsheets_save_them(tmp_path, content):
 
 
 @pytest.mark.parametrize("heading", ["device_id", "DevEUI", "Node", "end_device_ids.device_id", "Sensor name"])
-def test_a_log_gives_each_device_the_mean_of_its_linear_snrs(command, tmp_path, heading):
-    (tmp_path / "log.csv").write_text(f"id,{heading},snr\n1,a,0\n2,b,7\n3,A,20\n4,a,10\n")
-    _, output, errors = command("optimum", "--nodes", tmp_path / "log.csv", "--json")
+def test_a_log_gives_each_device_the_mean_of_its_linear_snrs(command, refusal, tmp_path, heading):
+    (tmp_path / "log.csv").write_text(f"id,{heading},snr\n1,a,0\n2,b,7\n3,a,20\n4,a,10\n")
+    assert f"since {heading!r} repeats" in refusal("optimum", "--nodes", tmp_path / "log.csv")
+    _, output, errors = command("optimum", "--nodes", tmp_path / "log.csv", "--device-column", heading, "--json")
     assert json.loads(output)["network"]["snr_db"] == pytest.approx([10 * math.log10(111 / 3), 7])
     assert f"the 4 rows were merged by {heading!r}" in errors
 
@@ -64,12 +67,28 @@ def test_a_log_gives_each_device_the_mean_of_its_linear_snrs(command, tmp_path, 
 def test_columns_can_be_named(command, refusal, tmp_path):
     (tmp_path / "log.csv").write_text("time,from,gateway,snr,SNR (dB),q\n1,a,x,0,0,3\n2,a,y,0,0,3\n3,b,x,0,0,5\n")
     words = ("optimum", "--nodes", tmp_path / "log.csv", "--json", "--snr-column", "q", "--device-column")
-    for column, levels in [("none", [3, 3, 5]), ("From", [3, 5])]:
-        _, output, errors = command(*words, column)
+    for column, gateway, levels in [("none", "all", [3, 3, 5]), ("From", "all", [3, 5]), ("none", "X", [3, 5])]:
+        output = command(*words, column, "--gateway", gateway)[1]
         assert json.loads(output)["network"]["snr_db"] == pytest.approx(levels)
-    assert "mixes 2 values of 'gateway'" in errors
-    assert "did you mean 'from'" in refusal(*words, "form")
+    assert "mixes 2 receivers in the column 'gateway'" in refusal(*words, "from")
+    assert "no row for the gateway 'z'; it has ['x', 'y']" in refusal(*words, "from", "--gateway", "z")
+    assert "did you mean 'from'" in refusal(*words, "form", "--gateway", "x")
     assert "needs --nodes" in refusal("optimum", "--device-column", "from")
+
+
+@pytest.mark.parametrize("heading", ["count", "num_devices", "No. of sensors", "Devices", "Node count", "Qty", "n"])
+def test_a_column_of_counts_is_used_or_left_only_on_request(refusal, tmp_path, heading):
+    path = tmp_path / "nodes.csv"
+    path.write_text(f"place,snr_db,{heading}\nroof,24,2\nlobby,15,0\ncellar,5,3\n")
+    assert f"--count-column {heading!r}" in refusal("optimum", "--nodes", path)
+    assert read_nodes(path, count_column=heading).snr_db == [24, 24, 5, 5, 5]
+    assert read_nodes(path, device_column="none").snr_db == [24, 15, 5]
+
+
+def test_a_file_of_two_nodes_is_no_range(command, tmp_path):
+    (tmp_path / "nodes.csv").write_text("snr_db\n0\n20\n")
+    output = command("evaluate", "SlottedAloha-v0", "--nodes", tmp_path / "nodes.csv", "--episodes", 2, "--json")[1]
+    assert json.loads(output)["options"]["SlottedAloha-v0"] == {"snr_db": [0, 20], "num_nodes": 2}
 
 
 def test_skipped_blank_rows_are_reported(tmp_path):
@@ -95,8 +114,6 @@ def test_skipped_blank_rows_are_reported(tmp_path):
         (b"snr_db,SNR\n1,2\n", "several columns"),
         (b"id,snr_up,snr_down\na,,3\nb,7,4\n", "several columns"),
         (b"id,uplink snr\na,\nb,7\n", "row 2: the SNR is missing"),
-        (b"imei,snr\n1.23456E+14,1\n1.23456E+14,2\n", "row 2: 'imei' is '1.23456E+14', which could stand for several"),
-        (b"device,snr\na,1\nNULL,1\nNULL,2\n", "row 3: 'device' is 'NULL'"),
         (b"title\n" * 100 + b"snr_db\n1\n", "in the first 100 rows"),
         (b"snr_linear\n100\n", "is not in dB"),
         (b"1,12\n2,7\n", "row 1: '1,12' is not one plain number"),
@@ -109,7 +126,9 @@ def test_skipped_blank_rows_are_reported(tmp_path):
         (b"device,snr\n,3\n,4\n", "could be a log"),
         (b"id,snr\n1,3\n1,4\n", "could be a log"),
         (b"devaddr,deveui,snr\n1,a,3\n2,a,4\n", "(one of 'devaddr', 'deveui')"),
-        (b"device,snr\na,1\na,2\n,9\n", "row 4: 'device' is empty"),
+        (b"room,sensor,snr\nhall,smoke,3\nshed,smoke,4\n", "since 'sensor' repeats"),
+        (b"floor,node,snr\n1,1,3\n2,1,4\n", "since 'node' repeats"),
+        (b"node,Base station,snr\na,north,3\nb,south,4\n", "mixes 2 receivers in the column 'Base station'"),
         (b"snr_db\n", "but has none"),
         (b"time,uplink snr\n", "but has none"),
         (b"PK\x03\x04rest", "save it as CSV"),
@@ -182,27 +201,37 @@ def test_text_in_quotes_stays_as_it_is(tmp_path, quotes):
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "nodes", "is_doubtful"),
+    ("first", "second", "nodes"),
     [
-        ("ABEiM0RVAAE=", "ABEiM0RVAaE=", 3, False),
-        ("caf\u00e9", "cafe\u0301", 2, False),
-        ("70B3D57ED0001A2B", "70-b3-d5-7e-d0-00-1a-2b", 2, False),
-        ("'0012", "0012", 2, False),
-        ("\x1b[32mroof\x1b[0m", "roof\0", 2, False),
-        ("roof.", "roof", 2, True),
-        ("1.1", "1.10", 3, False),
-        ("1.23456E+14", "1.23457E+14", 3, False),
-        ("Roof", "roof", 2, True),
-        ("007", "7.0", 2, True),
-        ("8944500102198300000", "8944500102198300000", 2, True),
+        ("ABEiM0RVAAE=", "ABEiM0RVAaE=", 3),
+        ("caf\u00e9", "cafe\u0301", 2),
+        ("70B3D57ED0001A2B", "70-b3-d5-7e-d0-00-1a-2b", 2),
+        ("'0012", "0012", 2),
+        ("\x1b[32mroof\x1b[0m", "roof\0", 2),
+        ("Roof", "roof", 2),
+        ("1.1", "1.10", 3),
+        ("1.23456E+14", "1.23457E+14", 3),
     ],
 )
-def test_rows_are_one_node_if_they_name_one_device(command, tmp_path, first, second, nodes, is_doubtful):
+def test_rows_are_one_node_if_they_name_one_device(tmp_path, first, second, nodes):
     (tmp_path / "log.csv").write_text(f"device,snr\n{first},10\nother,3\n{second},0\nother,3\n", "utf-8")
-    _, output, errors = command("optimum", "--nodes", tmp_path / "log.csv", "--json")
     expected = {2: [10 * math.log10(5.5), 3], 3: [10, 3, 0]}[nodes]
-    assert json.loads(output)["network"]["snr_db"] == pytest.approx(expected)
-    assert ("warning" in errors) == is_doubtful
+    assert read_nodes(tmp_path / "log.csv", "device").snr_db == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        ("roof.", "roof", "row 3: 'device' is 'roof', and an earlier row has 'roof.'"),
+        ("007", "7.0", "an earlier row has '007'"),
+        *((one, one, "could stand for several") for one in ("8944500102198300000", "1.23456E+14", "NULL")),
+        ("a", "", "row 3: 'device' is empty"),
+    ],
+)
+def test_ids_that_may_name_one_device_or_two_are_refused(tmp_path, first, second, message):
+    (tmp_path / "log.csv").write_text(f"device,snr\n{first},10\n{second},0\n", "utf-8")
+    with pytest.raises(ValueError, match=message):
+        read_nodes(tmp_path / "log.csv", "device")
 
 
 def test_an_edited_tuning_file_names_the_setting_that_is_wrong(tmp_path, refusal):
