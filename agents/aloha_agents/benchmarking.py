@@ -16,6 +16,7 @@ from aloha_baselines import registry, storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Comparison, Contest
 from aloha_baselines.evaluation.policy_spec import PolicySpec, UnsuitedError
+from aloha_baselines.records import Results
 from aloha_baselines.registry import BASELINES, SHIPPED
 from aloha_baselines.reporting.results_table import ResultsTable
 from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning
@@ -114,24 +115,26 @@ def benchmark(
     if out is None:
         return ResultsTable(comparison.play(None, jobs, scheduler, progress))
 
-    from aloha_baselines.reporting.report import write_report  # It imports Matplotlib.
+    from aloha_baselines.reporting.report import earlier_results, write_report  # It imports Matplotlib.
 
-    folder, keys = storage.user_path(out), [job.key for job in comparison.jobs]
+    folder = storage.user_path(out)
     with runs.claimed(folder):
-        if not overwrite:
-            _refuse_to_lose_results(folder / "benchmark.json", keys)
+        earlier = earlier_results(folder, overwrite)
+        if earlier is not None and not comparison.repeats(earlier):
+            raise _would_lose(folder, "another benchmark")
         results = comparison.play(folder / "cells", jobs, scheduler, progress)
-        write_report({**results, "cells": keys}, folder, jobs)
+        if earlier is not None and not _scores(earlier).items() <= _scores(results).items():
+            raise _would_lose(folder, "other scores for these policies")
+        write_report(results, folder, jobs)
     return ResultsTable(results)
 
 
-def _refuse_to_lose_results(path: Path, keys: list[str | None]) -> None:
-    """Repeating a benchmark, or adding to it, loses nothing. Any other would, as might a job without a key."""
-    if not path.exists():
-        return
-    earlier = storage.read_results(path).get("cells", [None])
-    if None in earlier or not set(earlier) <= set(keys):
-        raise FileExistsError(f"{path} holds another benchmark: replace it with --overwrite, or choose another --out")
+def _scores(results: Results) -> dict[tuple[str, str], list[float]]:
+    return {(row["task"], row["policy"]): row["run_scores"] for row in results["rows"]}
+
+
+def _would_lose(folder: Path, what: str) -> FileExistsError:
+    return FileExistsError(f"{folder} holds {what}: replace it with --overwrite, or choose another --out")
 
 
 def _named(policies: object) -> list[tuple[str, object]]:

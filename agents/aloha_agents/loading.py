@@ -9,7 +9,7 @@ from typing import Any
 from aloha_agents import runs
 from aloha_agents.policies.trained import TrainedPolicy, read_policy
 from aloha_agents.torch_stack import require_torch_stack
-from aloha_baselines import storage
+from aloha_baselines import own_files, storage
 from aloha_baselines.evaluation.copies import is_a, is_sb3_model
 from aloha_baselines.evaluation.isolation import isolated
 from aloha_baselines.evaluation.outside_policy import as_ours
@@ -110,16 +110,30 @@ def _open(source: Source, trust_pickle: bool) -> object:
     return read_policy(path / runs.POLICY)
 
 
+def _fields_of_zip(path: Path) -> dict[str, Any]:
+    with storage.open_zip(path) as archive:
+        fields = storage.parse_json(path, storage.read_member(path, archive, "data") or b"null")
+    if not isinstance(fields, dict):
+        raise ValueError(f"{path} is no Stable-Baselines3 model: it has no table called data")
+    return fields
+
+
+def _is_export(path: Path) -> bool:
+    """Whether `export_sb3` wrote this zip, and nobody has trained it further."""
+    try:
+        fields = _fields_of_zip(path)
+    except ValueError:
+        return False
+    return fields.get("policy_class", {}).get("__module__") == "aloha_agents.exported" and not fields["num_timesteps"]
+
+
 def _load_zip(path: Path, trust_pickle: bool) -> object:
     if not trust_pickle:
         raise ValueError(
             f"{path} is a Stable-Baselines3 zip, and opening one runs code from it. "
             "If you trust it, pass --trust-pickle (trust_pickle=True in Python)"
         )
-    with storage.open_zip(path) as archive:
-        fields = storage.parse_json(path, storage.read_member(path, archive, "data") or b"null")
-    if not isinstance(fields, dict):
-        raise ValueError(f"{path} is no Stable-Baselines3 model: it has no table called data")
+    fields = _fields_of_zip(path)
     module = fields.get("policy_class", {}).get("__module__", "")
     name = next((name for sign, name in _ALGORITHMS.items() if sign in fields or module.startswith(sign)), None)
     if name is None:
@@ -148,7 +162,7 @@ def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:
         source: a task id for its shipped agent, a run's folder or a policy file. Only the folder of a run of PPO, SAC
             or DQN gives a trained critic.
         out: the file to write, whose name ends in .zip.
-        overwrite: replace that file if it exists.
+        overwrite: replace that file, if it is an earlier export.
 
     Returns:
         The file's path. The model's `predict` drives a plain environment, wherever aloha-env is installed.
@@ -158,7 +172,7 @@ def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:
         raise ValueError(f"the exported file's name must end in .zip, got {str(path)!r}")
     require_torch_stack("export")
     policy: TrainedPolicy = load(source)
-    storage.prepare_file(path, overwrite)
+    own_files.prepare_file(path, overwrite, _is_export)
     from aloha_agents.exported import as_zip
     from aloha_agents.learner.torch_settings import torch_defaults
 

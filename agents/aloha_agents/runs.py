@@ -6,20 +6,23 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from aloha_baselines import own_files, storage
 from aloha_baselines.aids import optional
-from aloha_baselines.storage import user_path
 from aloha_env.tasks import MAIN_TASK, make_task
 
 CONFIG, CHECKPOINT, POLICY, RESULTS = "config.json", "checkpoint.npz", "policy.npz", "results.json"
 LEARNING_CURVE, SETTINGS, TENSORBOARD = "learning_curve.png", "settings.png", "tensorboard"
-# In the order of deletion: an interrupted overwrite must not leave something that looks finished.
-FILES = (RESULTS, CHECKPOINT, POLICY, LEARNING_CURVE, SETTINGS, TENSORBOARD, CONFIG)
+LOG_SUFFIX = ".aloha-env"
+
+_RECORDS, _PICTURES = (CONFIG, CHECKPOINT, POLICY, RESULTS), (LEARNING_CURVE, SETTINGS)
+# A run that is to replace another is trained here, inside that one's folder.
+_REPLACEMENT = ".aloha-env-replacement"
 
 
 def output_folder(out: str | os.PathLike[str] | None, task: str | None, resume: bool, overwrite: bool) -> Path:
     """`out`, or else runs/TASK, runs/TASK-2 and so on: the first free one, or the last used one to resume."""
     if out is not None:
-        return user_path(out)
+        return storage.user_path(out)
     if overwrite:
         raise ValueError("overwrite needs out, the folder of the run to replace")
     task_id = make_task(task or MAIN_TASK).task_id
@@ -31,7 +34,7 @@ def output_folder(out: str | os.PathLike[str] | None, task: str | None, resume: 
 
 
 def holds_run(folder: Path) -> bool:
-    return any((folder / name).exists() for name in FILES)
+    return any((folder / name).is_file() and own_files.has_our_format(folder / name) for name in _RECORDS)
 
 
 def seed_folders(root: Path) -> list[Path]:
@@ -39,8 +42,13 @@ def seed_folders(root: Path) -> list[Path]:
     return sorted(folder for folder in root.glob("seed-*") if holds_run(folder))
 
 
-def refuse_to_overwrite(folder: Path) -> None:
-    if holds_run(folder):
+def require_room(folder: Path, may_hold_run: bool) -> None:
+    """Refuse a folder in which training would replace a user's file, or a run that is to stay."""
+    for name in _RECORDS:
+        own_files.require_ours(folder / name)
+    for name in _PICTURES:  # They are drawn once the results are written.
+        own_files.require_ours(folder / name, lambda _: (folder / RESULTS).exists())
+    if holds_run(folder) and not may_hold_run:
         raise FileExistsError(
             f"{folder} already holds a run: continue it with --resume, replace it with --overwrite, "
             "or choose another --out"
@@ -53,7 +61,7 @@ def claimed(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout  # It imports asyncio, which is slow.
 
     folder.mkdir(parents=True, exist_ok=True)
-    lock, is_taken = FileLock(folder / ".lock"), False
+    lock, is_taken = FileLock(folder / ".aloha-env.lock"), False
     with optional(f"a lock on {folder}, so let no other process work there"):
         try:
             lock.acquire(timeout=0)
@@ -67,10 +75,37 @@ def claimed(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def clear(folder: Path) -> None:
-    """Delete a run's own files, and nothing else."""
-    for name in FILES:
-        if name == TENSORBOARD:
-            shutil.rmtree(folder / name, ignore_errors=True)
-        else:
-            (folder / name).unlink(missing_ok=True)
+def workplace(folder: Path) -> Path:
+    """Where the latest run of a folder is trained: in it, or in its unfinished replacement."""
+    return folder / _REPLACEMENT if (folder / _REPLACEMENT / CONFIG).exists() else folder
+
+
+def new_workplace(folder: Path) -> Path:
+    """Where to train a new run, so that any old one stays whole until the new one is."""
+    if not holds_run(folder):
+        return folder
+    drop_replacement(folder)
+    (folder / _REPLACEMENT).mkdir()
+    return folder / _REPLACEMENT
+
+
+def drop_replacement(folder: Path) -> None:
+    if (folder / _REPLACEMENT).exists():
+        shutil.rmtree(folder / _REPLACEMENT)
+
+
+def finish_replacement(folder: Path) -> None:
+    """Put a finished replacement in its run's place. Until its configuration has moved, `--resume` repeats this."""
+    new = workplace(folder)
+    if new == folder:
+        return
+    require_room(folder, may_hold_run=True)
+    for file in [*(folder / name for name in (*_PICTURES, RESULTS)), *folder.glob(f"{TENSORBOARD}/*{LOG_SUFFIX}")]:
+        file.unlink(missing_ok=True)
+    for name in (CHECKPOINT, POLICY, RESULTS, *_PICTURES):
+        if (new / name).exists():
+            storage.write_atomically(folder / name, (new / name).read_bytes())
+    with optional("the TensorBoard log"):
+        shutil.copytree(new / TENSORBOARD, folder / TENSORBOARD, dirs_exist_ok=True)
+    (new / CONFIG).replace(folder / CONFIG)
+    drop_replacement(folder)

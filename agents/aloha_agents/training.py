@@ -1,5 +1,6 @@
 """Training runs from start to finish: plan, fit, save, evaluate, draw."""
 
+import contextlib
 import dataclasses
 import os
 import sys
@@ -53,7 +54,7 @@ def train(
     seed: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    episodes: int = protocol.TEST_EPISODES,
+    episodes: int | None = None,
     progress: bool | None = None,
     **options: Unpack[TrainOptions],
 ) -> Path:
@@ -66,8 +67,8 @@ def train(
             has its default.
         seed: 0 by default.
         resume: continue the run in `out` from its last checkpoint, with its own options.
-        overwrite: replace the run in `out`.
-        episodes: the test episodes on which the agent is evaluated.
+        overwrite: replace the run in `out`, once the new one has finished.
+        episodes: the test episodes on which the agent is evaluated. By default 256, or a resumed run's own.
         progress: whether to show a progress bar. By default, only in a terminal or a notebook.
         **options: training options, such as `steps` for the length of training, and task options. See below.
 
@@ -89,8 +90,23 @@ def train(
     if resume and not folder.exists() and not says_what_to_train:
         raise FileNotFoundError(f"there is no run to resume in {folder}; to start one, leave out --resume")
     _check_request(resume, overwrite, episodes)
-    plan = _plan_for(folder, task, recipe, seed, resume, overwrite, options)
-    _execute(_sharing_cores(_judged(plan, episodes), 1), folder, resume, overwrite, progress)
+    runs.require_room(folder, may_hold_run=resume or overwrite)
+    run = _sharing_cores(_run_for(runs.workplace(folder), task, recipe, seed, resume, episodes, options), 1)
+    with runs.claimed(folder):
+        place = _prepared(folder, run, resume, overwrite)
+        if resume and progress is not False and not {runs.CHECKPOINT, runs.RESULTS} & set(os.listdir(place)):
+            print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
+        try:
+            _fit_and_judge(run, place, progress)
+        except KeyboardInterrupt:
+            task_words = ["--task", run.plan.task.qualified_id] if run.plan.task.origin.module else []
+            words = ["aloha-env", "train", *task_words, "--resume", "--out", folder]
+            raise KeyboardInterrupt(f"continue with: {for_this_shell(words)}") from None
+        except Exception:
+            if not (place / runs.CHECKPOINT).exists():
+                runs.drop_replacement(folder)
+            raise
+        runs.finish_replacement(folder)
     return folder
 
 
@@ -102,7 +118,7 @@ def train_seeds(
     recipe: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    episodes: int = protocol.TEST_EPISODES,
+    episodes: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool | None = None,
@@ -116,8 +132,8 @@ def train_seeds(
         seeds: different whole numbers.
         recipe: as for `train`.
         resume: continue the runs in `out`, and start those that are missing.
-        overwrite: replace the runs in `out`.
-        episodes: the test episodes on which each agent is evaluated.
+        overwrite: replace the runs in `out`, once all new ones have finished.
+        episodes: as for `train`.
         jobs: local processes, by default one for each core.
         scheduler: the address of a Dask scheduler, to use instead.
         progress: whether to show a progress bar. By default, only in a terminal or a notebook.
@@ -136,56 +152,58 @@ def train_seeds(
     if runs.holds_run(root):
         raise FileExistsError(f"{root} holds a single run: choose another --out for several seeds")
     _check_request(resume, overwrite, episodes)
-    started = [folder for folder in runs.seed_folders(root) if (folder / runs.CONFIG).exists()]
-    plans = {}
+    places = {folder: runs.workplace(folder) for folder in runs.seed_folders(root)}
+    started = {folder: place for folder, place in places.items() if (place / runs.CONFIG).exists()}
+    planned = {}
     for seed in seeds:
         folder = root / f"seed-{seed}"
+        runs.require_room(folder, may_hold_run=resume or overwrite)
         if resume and started and folder not in started:  # It takes its options from a seed that did start.
-            template = resumed_plan(started[0] / runs.CONFIG, task, recipe, None, options)
-            plans[folder] = dataclasses.replace(template, seed=seed)
+            like = _run_for(next(iter(started.values())), task, recipe, None, resume, episodes, options)
+            planned[folder] = like._replace(plan=dataclasses.replace(like.plan, seed=seed))
         else:
-            plans[folder] = _plan_for(folder, task, recipe, seed, resume, overwrite, options)
-    others = [read_plan(folder / runs.CONFIG) for folder in started if folder not in plans]
-    require_one_experiment([*(plan.describe() for plan in plans.values()), *others], str(root))
-    # Every seed gets its configuration now, so that a resumed set cannot hold runs from before an overwrite.
-    for folder, plan in plans.items():
-        with runs.claimed(folder):
-            if overwrite:
-                runs.clear(folder)
-            _ensure_config(folder, plan)
-    pending = {
-        folder: _judged(plan, episodes) for folder, plan in plans.items() if not (folder / runs.RESULTS).exists()
-    }
-    if pending and scheduler is None:
-        _execute_on_cores(pending, jobs, progress)
-    elif pending:
-        _execute_on_cluster(pending, jobs, scheduler, progress)
+            planned[folder] = _run_for(runs.workplace(folder), task, recipe, seed, resume, episodes, options)
+    others = [read_plan(place / runs.CONFIG) for folder, place in started.items() if folder not in planned]
+    require_one_experiment([*(run.plan.describe() for run in planned.values()), *others], str(root))
+    with contextlib.ExitStack() as claims:
+        pending = {}
+        # Every seed gets its configuration now, so that a resumed set cannot hold runs from before an overwrite.
+        for folder, run in planned.items():
+            claims.enter_context(runs.claimed(folder))
+            place = _prepared(folder, run, resume, overwrite)
+            if not (place / runs.RESULTS).exists():
+                pending[place] = run
+        if pending and scheduler is None:
+            _execute_on_cores(pending, jobs, progress)
+        elif pending:
+            _execute_on_cluster(pending, jobs, scheduler, progress)
+        for folder in planned:
+            runs.finish_replacement(folder)
     return root
 
 
-def _check_request(resume: bool, overwrite: bool, episodes: int) -> None:
-    protocol.episode_seeds(protocol.TEST_SEEDS, episodes)
+def _check_request(resume: bool, overwrite: bool, episodes: int | None) -> None:
+    if episodes is not None:
+        protocol.episode_seeds(protocol.TEST_SEEDS, episodes)
     if resume and overwrite:
         raise ValueError("choose one of resume and overwrite, got both")
 
 
-def _plan_for(
-    folder: Path,
+def _run_for(
+    place: Path,
     task: str | None,
     recipe: str | None,
     seed: int | None,
     resume: bool,
-    overwrite: bool,
+    episodes: int | None,
     options: OptionValues,
-) -> Plan:
-    if resume and (folder / runs.CONFIG).exists():
-        return resumed_plan(folder / runs.CONFIG, task, recipe, seed, options)
-    plan = make_plan(task, recipe, seed, options)
-    if resume and runs.holds_run(folder):
-        raise ValueError(f"{folder} has no {runs.CONFIG}, so its run cannot be resumed")
-    if not overwrite:
-        runs.refuse_to_overwrite(folder)
-    return plan
+) -> _Run:
+    if resume and (place / runs.CONFIG).exists():
+        plan = resumed_plan(place / runs.CONFIG, task, recipe, seed, options)
+        return _judged(plan, episodes or storage.read_json(place / runs.CONFIG, "run")["episodes"])
+    if resume and runs.holds_run(place):
+        raise ValueError(f"{place} has no {runs.CONFIG}, so its run cannot be resumed")
+    return _judged(make_plan(task, recipe, seed, options), episodes or protocol.TEST_EPISODES)
 
 
 def _judged(plan: Plan, episodes: int) -> _Run:
@@ -201,35 +219,19 @@ def _sharing_cores(run: _Run, runs_at_once: int) -> _Run:
     return run._replace(plan=plan, judged_task=run.judged_task.with_threads(threads))
 
 
-def _ensure_config(folder: Path, plan: Plan) -> None:
-    if not (folder / runs.CONFIG).exists():
-        config = {**plan.describe(), "command": plan.command, "versions": versions()}
-        storage.write_json(folder / runs.CONFIG, "run", config)
+def _prepared(folder: Path, run: _Run, resume: bool, overwrite: bool) -> Path:
+    """Where to train the run of a folder that has been claimed. That place has the run's configuration."""
+    runs.require_room(folder, may_hold_run=resume or overwrite)
+    place = runs.workplace(folder) if resume else runs.new_workplace(folder)
+    if not (resume and (place / runs.CONFIG).exists()):
+        own = {"episodes": int(run.episodes), "command": run.plan.command, "versions": versions()}
+        storage.write_json(place / runs.CONFIG, "run", {**run.plan.describe(), **own})
+    return place
 
 
-def _execute(
-    run: _Run, folder: Path, resume: bool = True, overwrite: bool = False, progress: bool | None = False
-) -> None:
-    with runs.claimed(folder):
-        if overwrite:
-            runs.clear(folder)
-        elif not resume:
-            runs.refuse_to_overwrite(folder)
-        if (folder / runs.RESULTS).exists():
-            return
-        _ensure_config(folder, run.plan)
-        if resume and progress is not False and not (folder / runs.CHECKPOINT).exists():
-            print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
-        try:
-            _fit_and_judge(run, folder, progress)
-        except KeyboardInterrupt:
-            words = ["aloha-env", "train"]
-            if run.plan.task.origin.module:
-                words += ["--task", run.plan.task.qualified_id]
-            raise KeyboardInterrupt(f"continue with: {for_this_shell([*words, '--resume', '--out', folder])}") from None
-
-
-def _fit_and_judge(run: _Run, folder: Path, progress: bool | None) -> None:
+def _fit_and_judge(run: _Run, folder: Path, progress: bool | None = False) -> None:
+    if (folder / runs.RESULTS).exists():
+        return
     # These import torch and Matplotlib.
     from aloha_agents.learner.loop import Trainer
     from aloha_agents.learner.plots import draw_run
@@ -243,18 +245,18 @@ def _fit_and_judge(run: _Run, folder: Path, progress: bool | None) -> None:
         policy = trainer.fit(folder, progress)
     policy.save(folder / runs.POLICY)
     results = evaluate_beside([policy], run.judged_task, run.baselines, run.episodes, progress)
+    results["learning_curve"] = policy.about["curve"]
+    storage.write_json(folder / runs.RESULTS, "results", results)  # It marks the run as finished.
     seeds = protocol.episode_seeds(protocol.TEST_SEEDS, min(run.episodes, _EPISODES_IN_PICTURES))
     with optional("the pictures of the run"):
         draw_run(folder, run.judged_task, FinishedRun(policy, run.baselines, results, seeds))
-    results["learning_curve"] = policy.about["curve"]
-    storage.write_json(folder / runs.RESULTS, "results", results)  # Written last, it marks the run as finished.
 
 
 def _execute_on_cores(pending: Mapping[Path, _Run], jobs: int | None, progress: bool | None) -> None:
     at_once = min(len(pending), local_processes(jobs))
     calls = [(_sharing_cores(run, at_once), folder.absolute()) for folder, run in pending.items()]
     compile_for(calls[0][0].plan.task)
-    for _ in progress_bar(progress, "training", "run", len(calls), iterable=run_calls(_execute, calls, jobs)):
+    for _ in progress_bar(progress, "training", "run", len(calls), iterable=run_calls(_fit_and_judge, calls, jobs)):
         pass
 
 
@@ -268,10 +270,9 @@ def _execute_on_cluster(
         calls.append((run, storage.read_limited(checkpoint) if checkpoint.exists() else None))
     finished = run_calls(_execute_remotely, calls, jobs, scheduler)
     for index, files in progress_bar(progress, "training", "run", len(calls), iterable=finished):
-        with runs.claimed(folders[index]):
-            (folders[index] / runs.TENSORBOARD).mkdir(exist_ok=True)
-            for name in sorted(files, key=lambda name: name == runs.RESULTS):  # The results come last.
-                storage.write_atomically(folders[index] / name, files[name])
+        (folders[index] / runs.TENSORBOARD).mkdir(exist_ok=True)
+        for name in sorted(files, key=lambda name: (name.endswith(".png"), name == runs.RESULTS)):  # As a run does.
+            storage.write_atomically(folders[index] / name, files[name])
 
 
 def _execute_remotely(run: _Run, checkpoint: bytes | None) -> dict[str, bytes]:
@@ -280,6 +281,6 @@ def _execute_remotely(run: _Run, checkpoint: bytes | None) -> dict[str, bytes]:
         folder = Path(name)
         if checkpoint is not None:
             (folder / runs.CHECKPOINT).write_bytes(checkpoint)
-        _execute(run, folder)
+        _fit_and_judge(run, folder)
         files = [file for file in folder.rglob("*") if file.is_file() and not file.name.startswith(".")]
         return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}

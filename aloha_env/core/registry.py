@@ -1,7 +1,6 @@
 """The tasks by their ids."""
 
 import dataclasses
-import importlib
 import sys
 import warnings
 from collections import ChainMap
@@ -12,7 +11,7 @@ from typing import Self
 import gymnasium
 from gymnasium.spaces import Box, Discrete
 
-from aloha_env import checks
+from aloha_env import checks, named_modules
 from aloha_env.core.task import Task
 from aloha_env.core.task_options import Origin
 from aloha_env.options import Option, OptionValues, declared_options, plain_options
@@ -184,7 +183,7 @@ def _imported(name: str) -> str:
         return name
     module, _, task_id = name.partition(":")
     try:
-        importlib.import_module(module)
+        named_modules.resolve(module)
     except (ImportError, ValueError, TypeError) as error:
         raise ValueError(f"cannot import the module of the task {name!r}: {error}") from error
     return task_id

@@ -1,12 +1,11 @@
 """The types and ranges that an option can have."""
 
 import math
-import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
-from aloha_env import checks
+from aloha_env import checks, named_modules
 
 # How the command line reads a word. "any" is a number, true, false or none where it can be, and else text.
 Word = Literal["number", "text", "boolean", "path", "any"]
@@ -208,7 +207,7 @@ class Function(Values):
     def check(self, name: str, value: object) -> Callable[..., object]:
         if isinstance(value, str) and ":" in value:
             try:
-                value = pkgutil.resolve_name(value)
+                value = named_modules.resolve(value)
             except (ImportError, AttributeError, ValueError) as error:
                 raise ValueError(f"cannot load the {name} {value!r}: {error}") from error
         elif isinstance(value, str) and self.names:

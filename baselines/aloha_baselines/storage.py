@@ -77,7 +77,7 @@ def _replace(old: Path, new: Path) -> None:
 
 def write_atomically(path: Path, content: bytes | str) -> None:
     """Replace `path`. Whatever goes wrong, and whenever, the old file stays as it was."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name}.aloha-env-partial")
     try:
         with partial.open("wb") as file:
             file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
@@ -87,15 +87,6 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     except OSError as error:
         partial.unlink(missing_ok=True)
         raise OSError(error.errno, f"{error.strerror} (any earlier version is intact)", str(path)) from error
-
-
-def prepare_file(path: Path, overwrite: bool) -> None:
-    """Make sure, before any long work, that `path` may be written."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder: give the name of a file")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists: replace it with --overwrite, or choose another name")
-    path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def _plain(item: Any) -> object:

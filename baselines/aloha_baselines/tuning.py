@@ -8,7 +8,7 @@ from typing import Unpack
 
 import numpy as np
 
-from aloha_baselines import registry, storage
+from aloha_baselines import own_files, registry, storage
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.jobs import Job, play_job
 from aloha_baselines.evaluation.rollouts import PolicyError, compile_for
@@ -87,7 +87,7 @@ def tune(
         raise ValueError(f"the tuned settings are for {checks.show(earlier['task'])}, not for {played.task_id}")
     chosen = _chosen(played, baselines, earlier)
     if out is not None:
-        storage.prepare_file(storage.user_path(out), overwrite)
+        own_files.prepare_file(storage.user_path(out), overwrite, own_files.is_of_kind("tuning"))
     compile_for(played)
     calls = [(played, name, baseline, generations, episodes) for name, baseline in chosen.items()]
     finished = {}

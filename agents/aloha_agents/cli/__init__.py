@@ -1,6 +1,7 @@
 """The `aloha-env` command."""
 
 import atexit
+import contextlib
 import gc
 import io
 import logging
@@ -31,12 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         aloha-env ...
         0
     """
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # For module:callable. Last, so that a local folder shadows no package.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A user's names may not fit the console's code page.
-    threading.excepthook = _quiet_disk_errors
     said: set[str] = set()
 
     def warn_once(message: Warning | str, *_: object, **__: object) -> None:
@@ -44,8 +42,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             said.add(str(message))
             say(f"warning: {message}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.ExitStack() as undo:
         warnings.showwarning = warn_once
+        undo.callback(setattr, threading, "excepthook", threading.excepthook)
+        threading.excepthook = _quiet_disk_errors
         try:
             return _run(sys.argv[1:] if arguments is None else arguments)
         except KeyboardInterrupt as interrupt:

@@ -93,8 +93,8 @@ def _policies_by_name(words: list[str]) -> dict[str, str]:
     """Each word is NAME=SOURCE, or a source that is its own name. A path may hold an equals sign too."""
     named = {}
     for word in words:
-        name, _, source = word.rpartition("=")
-        if storage.user_path(word).exists():
+        name, _, source = word.partition("=")
+        if not source or storage.user_path(word).exists():
             name = source = word
         name = name or source
         if name in named:

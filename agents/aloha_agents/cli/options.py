@@ -32,7 +32,7 @@ _TUNED = {"tuned": Flag("path", "Settings for the baselines, as written by aloha
 _TRUST = {"trust_pickle": Flag("switch", "Open a Stable-Baselines3 zip, which runs code from it.")}
 _JOBS = {"jobs": Flag("number", "The number of local processes. [default: all cores]")}
 _CLUSTER = _JOBS | {"scheduler": Flag("text", "The address of a Dask scheduler to use instead.")}
-_OVERWRITE = {"overwrite": Flag("switch", "Replace what is already there.")}
+_OVERWRITE = {"overwrite": Flag("switch", "Replace what aloha-env wrote there earlier.")}
 _JSON = {"json": Flag("switch", "Print JSON.")}
 _QUIET = {"quiet": Flag("switch", "Show no progress bar. A pipe or a file never gets one.")}
 _BURST = {"burst": Flag("number", "START DURATION of a 3GPP burst, in slots. More pairs may follow.", "+")}
@@ -170,7 +170,7 @@ COMMANDS = {
             "only": Flag("any", "Some of 3 4 5 6 7 8 9 approximation sic channel.", "+"),
             "out": Flag("path", "The folder. [default: figures]"),
             "slots": Flag("number", "The slots for each marker. The paper has 1e8. [default: 1e6]"),
-            **(_SEED | _JOBS | _QUIET),
+            **(_SEED | _JOBS | _OVERWRITE | _QUIET),
         },
     ),
     "export": Command(

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import pkgutil
 from collections.abc import Sequence
 
 from aloha_agents.external.agent import Agent, training_of
@@ -13,7 +12,7 @@ from aloha_agents.runs import seed_folders
 from aloha_baselines.evaluation.copies import Original
 from aloha_baselines.evaluation.policy_spec import PolicySpec, takes_a_batch
 from aloha_baselines.storage import user_path
-from aloha_env import checks
+from aloha_env import checks, named_modules
 from aloha_env.tasks import Task
 
 
@@ -74,7 +73,7 @@ def _open(source: object, trust_pickle: bool, known_names: list[str]) -> list[ob
         known = checks.suggestion(name, known_names)
         raise ValueError(f"the policy {name!r} is no run folder, module:name or known name: {known}")
     try:
-        named = pkgutil.resolve_name(name)
+        named = named_modules.resolve(name)
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(f"cannot load the policy {name!r}: {error}") from error
     if isinstance(named, list | tuple) and named:

@@ -2,9 +2,17 @@
 
 from pathlib import Path
 
-from stable_baselines3.common.logger import KVWriter, Logger, TensorBoardOutputFormat
+from stable_baselines3.common.logger import KVWriter, Logger, SummaryWriter, TensorBoardOutputFormat
 
+from aloha_agents import runs
 from aloha_baselines.aids import optional
+
+
+class _MarkedLog(TensorBoardOutputFormat):
+    """Its file has a name by which an overwrite tells it from a user's own logs."""
+
+    def __init__(self, folder: Path) -> None:
+        self.writer, self._is_closed = SummaryWriter(folder, filename_suffix=runs.LOG_SUFFIX), False
 
 
 class _TensorBoard(KVWriter):
@@ -14,7 +22,7 @@ class _TensorBoard(KVWriter):
         self._aid = f"the TensorBoard log in {str(folder)!r}"
         self._writer: TensorBoardOutputFormat | None = None
         with optional(self._aid):
-            self._writer = TensorBoardOutputFormat(str(folder))
+            self._writer = _MarkedLog(folder)
 
     def write(self, key_values: dict[str, object], key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
         writer, self._writer = self._writer, None

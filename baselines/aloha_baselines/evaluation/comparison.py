@@ -14,7 +14,7 @@ from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.statistics import exceeds, interquartile_mean_estimate, mean_estimate, settling_slots
 from aloha_baselines.evaluation.summaries import Summary, metric_means, no_reference, score_of, shortfall
 from aloha_baselines.evaluation.versions import versions
-from aloha_baselines.records import BoundCheck, GridPoint, MetricDescription, Results, Row
+from aloha_baselines.records import BoundCheck, GridPoint, MetricDescription, ProtocolUsed, Results, Row
 from aloha_env import checks
 from aloha_env.core import Metric, Task
 
@@ -68,6 +68,30 @@ class Comparison:
                     if grid_seeds:
                         self.jobs.append(Job(task, name, spec, grid_seeds, task.grid))
 
+    def _protocol(self) -> ProtocolUsed:
+        too_few = protocol.has_too_few(self._episodes, self._grid_episodes)
+        return {
+            "version": protocol.PROTOCOL_VERSION,
+            "standard": not (too_few or self._validation or any(task.altered for task in self._tasks)),
+            "episodes": self._episodes,
+            "grid_episodes": self._grid_episodes,
+            "first_test_seed": self._first_seed,
+        }
+
+    def repeats(self, earlier: Results) -> bool:
+        """Whether it has a row for each of the earlier ones, on the same episodes of the same task."""
+        planned = [(job.task.describe(), job.name) for job in self.jobs]
+        for row in earlier["rows"]:
+            task_id = row["task"]
+            task = {
+                "task": task_id,
+                "options": earlier["options"][task_id],
+                "definition": earlier["definitions"][task_id],
+            }
+            if (task, row["policy"]) not in planned:
+                return False
+        return earlier["protocol"] | {"standard": None} == self._protocol() | {"standard": None}
+
     def play(
         self,
         store: Path | None = None,
@@ -80,15 +104,8 @@ class Comparison:
         rows = []
         for contest in self._contests:
             rows += _rows(contest, [(job, summary) for job, summary in played if job.task is contest.task])
-        too_few = protocol.has_too_few(self._episodes, self._grid_episodes)
         return {
-            "protocol": {
-                "version": protocol.PROTOCOL_VERSION,
-                "standard": not (too_few or self._validation or any(task.altered for task in self._tasks)),
-                "episodes": self._episodes,
-                "grid_episodes": self._grid_episodes,
-                "first_test_seed": self._first_seed,
-            },
+            "protocol": self._protocol(),
             "versions": versions(),
             "options": {task.task_id: task.describe()["options"] for task in self._tasks},
             "definitions": {task.task_id: task.describe()["definition"] for task in self._tasks},

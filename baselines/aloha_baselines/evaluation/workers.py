@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
-from aloha_env import checks
+from aloha_env import checks, named_modules
 
 Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
@@ -34,8 +34,21 @@ def _last_edit_of_users_code() -> int:
     return latest
 
 
-def _start_worker(*surroundings: object) -> None:
+def _start_worker(named_folders: dict[str, str], *surroundings: object) -> None:
     """joblib keeps its workers between calls, unless this function's arguments have changed."""
+    named_modules.allow(named_folders)
+
+
+@contextlib.contextmanager
+def _safe_path_for_children() -> Iterator[None]:
+    """joblib starts Python in a way that puts the current folder first on its search path, unless this is set."""
+    was_set = "PYTHONSAFEPATH" in os.environ
+    os.environ.setdefault("PYTHONSAFEPATH", "1")
+    try:
+        yield
+    finally:
+        if not was_set:
+            os.environ.pop("PYTHONSAFEPATH", None)
 
 
 @contextlib.contextmanager
@@ -44,13 +57,16 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
 
     if scheduler is None:
         # Old workers would score a policy as it was before an edit, or not find it at all.
-        surroundings = (tuple(sys.path), os.getcwd(), _last_edit_of_users_code())
-        with joblib.parallel_config(
-            "loky",
-            n_jobs=min(local_processes(jobs), count),
-            inner_max_num_threads=1,
-            initializer=_start_worker,
-            initargs=surroundings,
+        surroundings = (dict(named_modules.FOLDERS), tuple(sys.path), os.getcwd(), _last_edit_of_users_code())
+        with (
+            _safe_path_for_children(),
+            joblib.parallel_config(
+                "loky",
+                n_jobs=min(local_processes(jobs), count),
+                inner_max_num_threads=1,
+                initializer=_start_worker,
+                initargs=surroundings,
+            ),
         ):
             yield
         return

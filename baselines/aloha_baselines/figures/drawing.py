@@ -1,5 +1,6 @@
 """Running a figure's simulations, and writing it as PNG, PDF and CSV."""
 
+import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from aloha_baselines import storage
+from aloha_baselines import own_files, storage
 from aloha_baselines.evaluation.workers import run_calls
 from aloha_baselines.figures import beyond, paper
 from aloha_baselines.figures.parts import Marker, Panel, Series
@@ -126,6 +127,7 @@ def draw_figures(
     slots: int = DEFAULT_SLOTS,
     seed: int = 0,
     jobs: int | None = None,
+    overwrite: bool = False,
     progress: bool | None = None,
 ) -> list[Path]:
     """Draw figures, with curves from `theory` and markers from `simulate`.
@@ -139,11 +141,12 @@ def draw_figures(
     "approximation" leaves out the settings that would need q_0 > 1, and "sic" is without backoff.
 
     Args:
-        out: the folder for the files. It is made if need be, and files of the same names are replaced.
+        out: the folder for the files. It is made if need be.
         names: keys of `FIGURES`: "3" to "9" for the paper's figures, and "approximation", "sic" and "channel".
         slots: the slots that are simulated for each marker, at least 100.
         seed: of the simulations. Their results do not depend on `jobs`.
         jobs: local processes, by default one for each core.
+        overwrite: replace figures that were drawn there earlier.
         progress: whether to show a progress bar. By default, only in a terminal or a notebook.
 
     Returns:
@@ -153,7 +156,8 @@ def draw_figures(
     slots = checks.whole_number("slots", slots, 100, checks.MAX_SLOTS)
     checks.seed(seed)
     folder = storage.user_path(out)
-    folder.mkdir(parents=True, exist_ok=True)
+    for name, kind in itertools.product(names, ("csv", "png", "pdf")):
+        own_files.prepare_file(folder / f"figure_{name}.{kind}", overwrite, own_files.is_as_written)
     waiting = {name: FIGURES[name]() for name in names}
     needs = {name: _settings_in(panels) for name, panels in waiting.items()}
     settings = list(dict.fromkeys(setting for needed in needs.values() for setting in needed))
@@ -164,7 +168,7 @@ def draw_figures(
         # Each figure is written as soon as it can be, so that an interrupted long run leaves something.
         for name in [name for name in waiting if all(setting in runs for setting in needs[name])]:
             panels = waiting.pop(name)
-            storage.write_atomically(folder / f"figure_{name}.csv", dictionaries_as_csv(_rows(panels, runs)))
-            for kind in ("png", "pdf"):
-                storage.write_atomically(folder / f"figure_{name}.{kind}", as_bytes(_draw(panels, runs), kind))
+            files = {f"figure_{name}.{kind}": as_bytes(_draw(panels, runs), kind) for kind in ("png", "pdf")}
+            files[f"figure_{name}.csv"] = dictionaries_as_csv(_rows(panels, runs)).encode()
+            own_files.write_files(folder, files)
     return [folder / f"figure_{name}.png" for name in names]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from aloha_baselines import storage
+from aloha_baselines import own_files, storage
 from aloha_baselines.evaluation.workers import run_calls
 from aloha_baselines.records import Results, Row
 from aloha_baselines.reporting import html, overview, plots, tables
@@ -29,11 +29,26 @@ class _Section(NamedTuple):
     heat_maps: str | None
 
 
+_TEXTS = ("benchmark.csv", "benchmark.md", "benchmark.tex", "benchmark.html")
+RESULTS = "benchmark.json"
+
+
+def earlier_results(folder: Path, overwrite: bool) -> Results | None:
+    """The results in a folder that a new report must not lose. Refuses a folder in which it would replace other files."""
+    path = folder / RESULTS
+    own_files.require_ours(path, own_files.is_of_kind("results"))
+    is_before_digests = overwrite and path.exists() and not own_files.has_digests(folder)
+    for name in _TEXTS:
+        own_files.require_ours(folder / name, lambda text: is_before_digests or own_files.is_as_written(text))
+    return storage.read_results(path) if path.exists() and not overwrite else None
+
+
 def write_report(results: Results, folder: Path, processes: int | None = 1) -> None:
-    storage.write_json(folder / "benchmark.json", "results", results)
-    for suffix, render in (("csv", as_csv), ("md", as_markdown), ("tex", as_latex)):
-        storage.write_atomically(folder / f"benchmark.{suffix}", render(results))
-    storage.write_atomically(folder / "benchmark.html", as_html(results, processes))
+    texts = as_csv(results), as_markdown(results), as_latex(results), as_html(results, processes)
+    storage.write_json(folder / RESULTS, "results", results)
+    own_files.write_files(
+        folder, {name: text.encode(errors="backslashreplace") for name, text in zip(_TEXTS, texts, strict=True)}
+    )
 
 
 def as_html(results: Results, processes: int | None = 1) -> str:
