@@ -17,9 +17,10 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --quiet
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
 
-# Before any other target, this saves gigabytes on Linux.
+# Before any other target, this saves gigabytes on Linux. That index may lack the pinned versions of torch's own
+# dependencies, so they come from the usual one, with the package.
 cpu-torch: | $(BIN)/python$(EXE)
-	$(PIP) torch --index-url https://download.pytorch.org/whl/cpu
+	$(PIP) --no-deps torch --index-url https://download.pytorch.org/whl/cpu
 
 hooks: .venv/installed-dev
 	$(BIN)/python -m pre_commit install

@@ -107,7 +107,7 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def nearest(word: object, known: Iterable[object], cutoff: float = 0.5) -> str:
+def nearest(word: object, known: Iterable[object], cutoff: float = 0.72) -> str:
     """A question that names the nearest valid name, or "" if none is near."""
     lowered = {str(name).lower(): name for name in known}
     found = difflib.get_close_matches(str(word).lower(), list(lowered), 1, cutoff)

@@ -40,7 +40,7 @@ def allow(folders: Mapping[str, str]) -> None:
     """Let these modules be imported from their folders. A worker is given the `FOLDERS` of its caller."""
     FOLDERS.update(folders)
     if _Finder not in sys.meta_path:
-        sys.meta_path.append(_Finder)  # type: ignore[arg-type]
+        sys.meta_path.append(_Finder)
 
 
 def resolve(name: str) -> Any:

@@ -183,6 +183,11 @@ class Network:
         if self.arrival_rate is None:
             if self.bursts or self.packet_bits is not None:
                 raise ValueError("bursts and packet_bits need queues: give an arrival_rate, which may be 0")
+            for name in ("arrivals", "buffer_size"):
+                if getattr(self, name) != getattr(Network, name):
+                    raise ValueError(
+                        f"{name}={getattr(self, name)!r} does nothing without queues: give an arrival_rate"
+                    )
         elif self.arrivals == "bernoulli":
             checks.number("arrival_rate", self.arrival_rate, 0, 1)
 

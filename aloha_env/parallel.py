@@ -56,6 +56,7 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
         # The valid actions where they are discrete, and else None.
         self._choices = set(range(acted.n)) if isinstance(acted, Discrete) else None
         self._indices: dict[str, int] = {}  # of the present agents, along the engine's agent axis
+        self._named = 0  # the agents that the episode has had so far
         self._presence = b""  # the engine's "present", as bytes, which are quick to compare
 
     def observation_space(self, agent: str) -> Box:
@@ -101,6 +102,7 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
         self._engine.reset([0], [self._episode_rng], task)
         report = self._engine.report()
         self._show(report)
+        self._indices, self._named = {}, 0
         self._name_agents(report)
         self.agents = list(self._indices)
         if seed is not None:
@@ -173,10 +175,18 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
                 self._seeded_spaces[agent] = space.np_random
 
     def _name_agents(self, report: Report) -> None:
-        """Find the index of each agent that is present, in the order in which they joined."""
-        present, numbers = report.extras["present"][0], self._engine.agent_numbers(0)
-        indices = sorted(np.flatnonzero(present).tolist(), key=numbers.item)
-        self._indices = {self.possible_agents[numbers[index]]: index for index in indices}
+        """Give each newcomer the next name, so that no name is used twice in an episode."""
+        present = report.extras["present"][0]
+        staying = {agent: index for agent, index in self._indices.items() if present[index]}
+        numbers = self._engine.agent_numbers(0)
+        newcomers = sorted(set(np.flatnonzero(present).tolist()) - set(staying.values()), key=numbers.item)
+        if self._named + len(newcomers) > len(self.possible_agents):
+            raise ValueError(
+                f"an episode of {self.task_id} has more than agents_per_episode={len(self.possible_agents)} agents: "
+                "PettingZoo needs a new name for each that joins, so let the task give a larger one"
+            )
+        self._indices = staying | dict(zip(self.possible_agents[self._named :], newcomers, strict=False))
+        self._named += len(newcomers)
         self._presence = present.tobytes()
 
     def _as_array(self, actions: Mapping[str, ArrayLike]) -> np.ndarray:

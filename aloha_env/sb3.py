@@ -7,14 +7,18 @@ from typing import Any, Unpack
 import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from aloha_env.core.engine import Info
 from aloha_env.option_types import RenderOptions
 from aloha_env.single import AlohaEnv, refuse_many_agents
 from aloha_env.task_access import TaskAccess
 from aloha_env.tasks import MAIN_TASK, lists_task_options
+from aloha_env.torch_stack import require_torch_stack
 from aloha_env.vector import AlohaVectorEnv
+
+require_torch_stack("aloha_env.sb3")
+
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
 __all__ = ["AlohaVecEnv"]
 
@@ -87,9 +91,12 @@ class AlohaVecEnv(TaskAccess, VecEnv):
         return self._pick(self._envs.get_attr(attr_name), indices)
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
-        self._envs.set_attr(attr_name, value)
+        self._envs._set_each(attr_name, dict.fromkeys(self._get_indices(indices), value))
 
     def env_method(self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object) -> list[Any]:
+        if method_name == "set_wrapper_attr":
+            self.set_attr(str(args[0]), args[1], indices)
+            return self._pick([True] * self.num_envs, indices)
         return self._pick(self._envs.call(method_name, *args, **kwargs), indices)
 
     def env_is_wrapped(self, wrapper_class: type[gymnasium.Wrapper], indices: VecEnvIndices = None) -> list[bool]:

@@ -15,6 +15,9 @@ from aloha_env.player import Player
 from aloha_env.units import bits_per_packet
 
 _BATCHES = 32
+_WAITS_TO_SETTLE, _MOST_DEFAULT_WARMUP = 20, 10**10
+# Queues have settled once twice the time adds less than this factor to their backlog.
+_STILL_GROWING = 1.02
 # Where a batch is shorter than this many times 1 / (1 - |fading_correlation|), errors come from other runs.
 _FADES, _OTHER_RUNS = 10, 16
 # Student's 97.5% quantile for those runs, over the normal one, so that 1.96 errors still cover 95%.
@@ -72,6 +75,7 @@ class SimulationResult:
             a packet made in it; a saturated node makes its packet when it sends.
         traffic: queue statistics, or None for a saturated network.
         given_up: packets lost to `max_attempts`. With queues they are among the dropped ones too.
+        warmup_slots: how many slots were played before the measured ones.
     """
 
     slots: int
@@ -88,6 +92,7 @@ class SimulationResult:
     mean_age: float
     traffic: TrafficResult | None
     given_up: int = 0
+    warmup_slots: int = 0
 
 
 def simulate(
@@ -97,11 +102,11 @@ def simulate(
     slots: int = 10**6,
     seed: int | None = None,
     *,
-    warmup_slots: int = 0,
+    warmup_slots: int | None = None,
     fairness_window: int = checks.FAIRNESS_WINDOW,
     progress: Callable[[int], object] | None = None,
 ) -> SimulationResult:
-    """Sample the slot process, starting with every node in phase 0 and empty queues.
+    """Sample the slot process in its steady state.
 
     Args:
         network: the nodes and their receiver.
@@ -109,7 +114,8 @@ def simulate(
         transmit_probs: q_0..q_K, non-increasing, each in (0, 1]. One number means no backoff.
         slots: how many slots to measure.
         seed: the same arguments and seed give the same result. None draws fresh entropy.
-        warmup_slots: slots to play first, unmeasured. Phases settle in several times 1 / q_K slots.
+        warmup_slots: slots to play first, unmeasured, from phase 0 and empty queues. By default, enough for phases,
+            ages and queues to settle. A network with bursts gets none, since a burst's start counts from slot 0.
         fairness_window: slots in a window of the fairness index.
         progress: called often, with the number of slots played since the last call, in any further runs too.
 
@@ -124,12 +130,15 @@ def simulate(
     require_network(network)
     threshold, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
     slots = checks.whole_number("slots", slots, 1, checks.MAX_SLOTS)
-    warmup_slots = checks.whole_number("warmup_slots", warmup_slots, 0, checks.MAX_SLOTS)
     window = min(checks.whole_number("fairness_window", fairness_window, 1, 10**9), slots)
     rng = np.random.default_rng(checks.seed(seed))
     player = Player(network, len(probs), window, rng)
-    if warmup_slots:
+    if warmup_slots is None:
+        warmup_slots = _settle(network, probs, slots, lambda count: player.play(threshold, probs, count, progress))
+    else:
+        warmup_slots = checks.whole_number("warmup_slots", warmup_slots, 0, checks.MAX_SLOTS)
         player.play(threshold, probs, warmup_slots, progress)
+    if warmup_slots:
         player.batch.forget_history()
     networks, queues = player.batch.networks, player.batch.queues
     initial_backlog = int(networks.header["backlog"][0])
@@ -166,7 +175,32 @@ def simulate(
         mean_age=float(totals[state.AGE_SUM] / slots / network.num_nodes),
         traffic=traffic,
         given_up=int(totals[state.GIVEN_UP]),
+        warmup_slots=warmup_slots,
     )
+
+
+def settling_slots(network: Network, probs: np.ndarray, slots: int) -> int:
+    """The warm-up after which every node has sent often. Queues may need more."""
+    wait = 1 / probs[-1] + (1 / network.arrival_rate if network.arrival_rate else 0)
+    only_ages_settle = network.saturated and probs[0] == probs[-1]
+    if network.bursts or (only_ages_settle and wait < slots / 500):
+        return 0
+    return int(_WAITS_TO_SETTLE * wait)
+
+
+def _settle(network: Network, probs: np.ndarray, slots: int, play: Callable[[int], np.ndarray]) -> int:
+    """Play until the start is forgotten, and return the slots that this took."""
+    stretch, played, backlog = settling_slots(network, probs, slots), 0, 0.0
+    while stretch:
+        if played + stretch > _MOST_DEFAULT_WARMUP:
+            raise ValueError(
+                f"with q_K = {probs[-1]:g} and this load, the steady state is more than {_MOST_DEFAULT_WARMUP:,} slots "
+                "away: give the warmup_slots to play, or 0 to measure from the start"
+            )
+        earlier, backlog = backlog, play(stretch)[state.BACKLOG_SUM] / stretch
+        played += stretch
+        stretch = played if backlog > _STILL_GROWING * earlier else 0
+    return played
 
 
 def other_runs(network: Network, slots: int) -> int:

@@ -46,6 +46,6 @@ def refuse_misspelt_arguments(
     known = [*all_task_options(), *others]
     arguments = [name for name in inspect.signature(function).parameters if name != "options"]
     for name in options:
-        nearest = difflib.get_close_matches(name, arguments + known, n=1)
+        nearest = difflib.get_close_matches(name, arguments + known, n=1, cutoff=0.72)
         if nearest and nearest[0] in arguments and name not in known:
             raise checks.unknown_option(name, f": did you mean {nearest[0]!r}?")

@@ -82,6 +82,7 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         self._rngs: dict[int, np.random.Generator] = {}  # each environment's own
         self._reseeded: set[int] = set()  # the environments whose generator is newer than their episode
         self._ended = np.zeros(self.num_envs, bool)
+        self._users_values: dict[str, dict[int, Any]] = {}  # what `set_attr` was given, by name and environment
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: OptionValues | None = None
@@ -197,9 +198,12 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
             final_observations[index] = last.observations[index]
         self._begin_episodes(np.flatnonzero(ended).tolist())
         report = self._report()
+        info = report.info()
+        if self._team_reward:  # They belong to the rewards that this step returns.
+            info["agent_rewards"] = last_info["agent_rewards"].copy()
         final = {"final_obs": final_observations, "final_info": self._with_masks(last_info, ended)}
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
-        return report.observations, self._with_masks(report.info()) | final | masks
+        return report.observations, self._with_masks(info) | final | masks
 
     def _with_masks(self, info: Info, kept: np.ndarray | None = None) -> Info:
         """Add Gymnasium's `_key` masks, and zero the entries that are not `kept`."""
@@ -254,6 +258,8 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
             Its value in each environment.
         """
         indices = range(self.num_envs)
+        if name in self._users_values:
+            return tuple(self._users_values[name].get(index) for index in indices)
         if name in ("networks", "contenders", "neighbours"):
             values = getattr(self, name)
             return tuple(values[index : index + 1] for index in indices)
@@ -267,25 +273,32 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         return (getattr(self, name),) * self.num_envs
 
     def set_attr(self, name: str, values: object) -> None:
-        """Give the environments new generators. Any other attribute is refused, since a task is frozen.
+        """Give the environments new generators, or values of your own. A task's options are frozen.
 
         Args:
-            name: "np_random".
-            values: a list with a generator for each environment.
+            name: "np_random", or a name that the environment does not use.
+            values: a list with a value for each environment, or one value for all.
         """
-        if name != "np_random":
+        values = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise ValueError(f"{name} must be a list of {self.num_envs} values, got {checks.show(values)}")
+        self._set_each(name, dict(enumerate(values)))
+
+    def _set_each(self, name: str, values: dict[int, Any]) -> None:
+        if name == "np_random":
+            self._rngs |= {index: checked_generator(generator) for index, generator in values.items()}
+            self._reseeded |= values.keys()
+            self._unseeded = None
+        elif hasattr(self, name) or name in self.task.options():
             raise AttributeError(f"cannot set {name!r}: {self._how_to_change(name)}")
-        if not isinstance(values, list | tuple) or len(values) != self.num_envs:
-            raise ValueError(f"np_random must be a list of {self.num_envs} generators, got {checks.show(values)}")
-        self._rngs = dict(enumerate(map(checked_generator, values)))
-        self._reseeded = set(self._rngs)
-        self._unseeded = None
+        else:
+            self._users_values.setdefault(name, {}).update(values)
 
     def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
         """Call a method of each environment, or read an attribute, as in `SyncVectorEnv`.
 
         Args:
-            name: "render", one of the methods that encode or decode, or an attribute.
+            name: "render", "get_wrapper_attr", "has_wrapper_attr", a method that encodes or decodes, or an attribute.
             *args: the method's arguments.
             **kwargs: its keyword arguments.
 
@@ -294,6 +307,10 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         """
         if name == "render":
             return self.render()
+        if name == "get_wrapper_attr":
+            return self.get_attr(*args, **kwargs)  # type: ignore[arg-type]
+        if name == "has_wrapper_attr":
+            return (args[0] in self._users_values or hasattr(self, str(args[0])),) * self.num_envs
         if not callable(getattr(type(self), name, None)):
             return self.get_attr(name)
         checks.choice("method", name, ("encode_action", "decode_action", "decode_observation", "render"))

@@ -8,7 +8,6 @@ from typing import Any
 
 from aloha_agents import runs
 from aloha_agents.policies.trained import TrainedPolicy, read_policy
-from aloha_agents.torch_stack import require_torch_stack
 from aloha_baselines import own_files, storage
 from aloha_baselines.evaluation.copies import is_a, is_sb3_model
 from aloha_baselines.evaluation.isolation import isolated
@@ -17,6 +16,7 @@ from aloha_baselines.evaluation.policy_spec import UnsuitedError
 from aloha_baselines.policy import own_env
 from aloha_env import checks
 from aloha_env.tasks import ALL_TASKS, Task, make_task
+from aloha_env.torch_stack import require_torch_stack
 
 SHIPPED_FOLDER = Path(__file__).parent / "shipped"
 # A zip does not name its algorithm. Each has a field of its own, or a module for its policy; the first match counts.

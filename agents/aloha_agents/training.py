@@ -16,7 +16,6 @@ from aloha_agents.learner.family import FinishedRun
 from aloha_agents.learner.plans import Plan, make_plan, read_plan, require_one_experiment, resumed_plan
 from aloha_agents.option_types import TrainOptions
 from aloha_agents.recipes.recipe import training_options
-from aloha_agents.torch_stack import require_torch_stack
 from aloha_baselines import storage
 from aloha_baselines.aids import optional
 from aloha_baselines.evaluation import protocol
@@ -30,6 +29,7 @@ from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
 from aloha_env.options import OptionValues
 from aloha_env.tasks import Task, make_task, refuse_misspelt_arguments
+from aloha_env.torch_stack import require_torch_stack
 
 # A thread of the simulator needs this many environments to pay for itself.
 _ENVS_FOR_A_THREAD = 32
@@ -100,7 +100,7 @@ def train(
             _fit_and_judge(run, place, progress)
         except KeyboardInterrupt:
             task_words = ["--task", run.plan.task.qualified_id] if run.plan.task.origin.module else []
-            words = ["aloha-env", "train", *task_words, "--resume", "--out", folder]
+            words: list[str | Path] = ["aloha-env", "train", *task_words, "--resume", "--out", folder]
             raise KeyboardInterrupt(f"continue with: {for_this_shell(words)}") from None
         except Exception:
             if not (place / runs.CHECKPOINT).exists():

@@ -160,7 +160,7 @@ def _unsaturated(network: Network, rate: float, mu: float, probs: np.ndarray) ->
     if rate >= service_rate:
         raise ValueError(
             f"the queues saturate: arrival_rate={rate:g} is not under a node's service rate of "
-            f"{service_rate:g}; predict the network with arrival_rate=None"
+            f"{service_rate:g}; predict the network without queues"
         )
     return success, rate / service_rate
 

@@ -32,9 +32,6 @@ def described_network(options: Given) -> Network:
             raise ValueError(f"burst takes pairs of a start and a duration, got {checks.show(numbers)}")
         given["bursts"] = [Burst(*numbers[first : first + 2]) for first in range(0, len(numbers), 2)]
         given.setdefault("arrival_rate", 0.0)
-    for name in ("arrivals", "buffer_size"):
-        if name in given and "arrival_rate" not in given:
-            raise ValueError(f"{name}={given[name]} does nothing without queues: give an arrival_rate")
     return Network(**given)
 
 
@@ -53,7 +50,13 @@ def compile_simulator(network: Network) -> None:
     """Compile what this kind of network needs, so that no progress bar counts the wait."""
     arrival_rate = None if network.saturated else 0
     ack_loss = 0.5 if needs_general_path(network) else 0
-    simulate(Network(1, 0, arrival_rate=arrival_rate, ack_loss=ack_loss), threshold=1, transmit_probs=1, slots=1)
+    simulate(
+        Network(1, 0, arrival_rate=arrival_rate, ack_loss=ack_loss),
+        threshold=1,
+        transmit_probs=1,
+        slots=1,
+        warmup_slots=0,
+    )
 
 
 def title(network: Network) -> str:

@@ -16,8 +16,8 @@ from aloha_env.theory.fairness import jain_index, memoryless_node_throughput
 from aloha_env.units import bits_per_packet
 
 _OFFERED_FLOOR = 0.9
-# With backoff, a network up to this size is simulated. Beyond, the paper's formula is good.
-_MOST_SIMULATED_NODES = 200
+# With backoff, the paper's formula is good for more nodes than this, if none is likelier to send than this.
+_MOST_SIMULATED_NODES, _RARELY = 200, 0.02
 _SIMULATED_TRANSMISSIONS = 2 * 10**6
 # A setting this close to the best one is the same advice.
 _NEGLIGIBLE = 0.002
@@ -77,8 +77,8 @@ def optimum(options: Given) -> None:
             "network": network,
             "threshold": best.setting.threshold,
             "transmit_probs": probs,
-            "throughput": best.setting.throughput,
-            "sum_rate": best.setting.sum_rate,
+            "throughput": best.node_throughput.sum(),
+            "sum_rate": best.sum_rate,
             "node_throughput": best.node_throughput.mean() if network.equal_snrs else best.node_throughput,
             "fairness": best.fairness,
             "achieved_sum_rate": best.sum_rate,
@@ -117,11 +117,11 @@ def _outcome(network: Network, setting: Optimum) -> _Outcome:
     threshold, probs = setting.threshold, setting.transmit_probs
     if network.receiver == "capture" and probs[0] == probs[-1]:
         method, throughputs = "exact", memoryless_node_throughput(network, threshold, probs[0])
-    elif network.receiver == "capture" and network.num_nodes > _MOST_SIMULATED_NODES:
+    elif network.receiver == "capture" and network.num_nodes > _MOST_SIMULATED_NODES and probs[0] < _RARELY:
         method, throughputs = "predicted", theory.steady_state(network, threshold, probs).node_throughput
     else:
         slots = int(_SIMULATED_TRANSMISSIONS / max(network.num_nodes * probs[-1], 1))
-        run = simulate(network, threshold, probs, slots, seed=0, warmup_slots=slots // 10)
+        run = simulate(network, threshold, probs, slots, seed=0)
         method, throughputs = "simulated", run.node_throughput
     sum_rate = float(throughputs.sum() * bits_per_packet(threshold)) / network.num_channels
     return _Outcome(setting, throughputs, sum_rate, float(jain_index(throughputs)), method)

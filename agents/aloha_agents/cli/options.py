@@ -158,7 +158,7 @@ COMMANDS = {
             "transmit_probs": Flag("number", "q_0 .. q_K, or q_0 alone with a backoff shape.", "+"),
             **(_BACKOFF | _BURST),
             "slots": Flag("number", "The slots to measure. [default: 1e6]"),
-            "warmup_slots": Flag("number", "The slots to play first. [default: enough for the phases to settle]"),
+            "warmup_slots": Flag("number", "The slots to play first. [default: enough to reach the steady state]"),
             "fairness_window": Flag("number", "The slots in a window of the fairness index. [default: 1000]"),
             **(_SEED | _JSON | _QUIET),
         },

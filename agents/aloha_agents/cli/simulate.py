@@ -1,7 +1,6 @@
 """The command `simulate`: one network at one setting, measured beside predicted."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
@@ -13,13 +12,12 @@ from aloha_baselines import storage
 from aloha_baselines.progress import progress_bar
 from aloha_baselines.reporting.console import align
 from aloha_env import Network, SimulationResult, checks, theory
-from aloha_env.simulation import other_runs
+from aloha_env.simulation import other_runs, settling_slots
 from aloha_env.theory import SteadyState
 from aloha_env.theory.fairness import memoryless_node_throughput
 from aloha_env.theory.theorems import theorem_2_probs
 from aloha_env.units import bits_per_packet
 
-_MOST_DEFAULT_WARMUP = 10**7
 _PHASES_SHOWN = 10
 _UNITS = {
     "success_prob": "share of transmissions",
@@ -38,19 +36,22 @@ def simulate(options: Given) -> None:
     network = networks.described_network(options)
     threshold, probs = _setting(options, network.on_paper_channel())
     slots = checks.whole_number("slots", options.get("slots", 10**6), 1, checks.MAX_SLOTS)
-    # A burst's start counts from the first slot, so a warm-up would hide it.
-    settling = 0 if len(probs) == 1 or network.bursts else int(min(20 / probs[-1], _MOST_DEFAULT_WARMUP, 10 * slots))
-    warmup = checks.whole_number("warmup_slots", options.get("warmup_slots", settling), 0, checks.MAX_SLOTS)
+    warmup = options.get("warmup_slots")
+    played = slots + checks.whole_number("warmup_slots", warmup or 0, 0, checks.MAX_SLOTS)
+    for end in (burst.start_slot + burst.duration_slots for burst in network.bursts):
+        if end > played:
+            raise ValueError(f"a burst ends in slot {end:,}, but the run after {played:,} slots: give more --slots")
     seed = options.get("seed", 0)
     window = options.get("fairness_window", checks.FAIRNESS_WINDOW)
     networks.compile_simulator(network)
-    total = (slots + warmup) * (1 + other_runs(network, slots))
+    total = (slots + (settling_slots(network, probs, slots) if warmup is None else warmup)) * (
+        1 + other_runs(network, slots)
+    )
     with progress_bar(pop_progress(options), "simulating", "slot", total, unit_scale=True, delay=2) as bar:
         run = aloha_env.simulate(
             network, threshold, probs, slots, seed, warmup_slots=warmup, fairness_window=window, progress=bar.update
         )
-    if any(burst.start_slot + burst.duration_slots > slots + warmup for burst in network.bursts):
-        warnings.warn(f"the run ends after {slots + warmup:,} slots, before a burst does", stacklevel=1)
+    warmup = run.warmup_slots
     predicted, note = _prediction(network, threshold, probs, run)
     exact = None
     if predicted is not None and network.saturated and network.receiver == "capture" and probs[0] == probs[-1]:

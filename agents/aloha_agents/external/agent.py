@@ -16,6 +16,7 @@ from aloha_env.core.view import View, view_from
 from aloha_env.options import OptionValues, plain_options
 from aloha_env.task_access import origin_of_spaces
 from aloha_env.tasks import Task
+from aloha_env.torch_stack import require_torch_stack
 
 if TYPE_CHECKING:
     from aloha_agents.external.wrapping import Wrapper
@@ -93,6 +94,7 @@ class Agent:
             check_same_meaning(trained_view, played.view, ignored=("slots_per_step",))
         wrapping = None
         if wrappers:
+            require_torch_stack("an Agent with wrappers")
             from aloha_agents.external.wrapping import Wrappers, require_blind  # It imports torch.
 
             require_blind(played, wrappers)

@@ -117,7 +117,7 @@ class _Table:
         actions = np.array(checks.plain(list(self._taken.values())))
         has_acted = np.bincount(rows, minlength=len(episodes.turn.present)) > 0
         checked = episodes.checked(joined([(rows, actions)], len(has_acted), episodes.action_space))
-        episodes.step(checked, only=has_acted.reshape(len(episodes.running), -1).any(axis=1))
+        episodes.step(checked, only=has_acted.reshape(len(episodes.running), -1).max(axis=1))
         self._taken, self._has_played = {}, True
 
 

@@ -2,6 +2,10 @@
 
 Small networks that must be precise need several times fewer steps with it than with Adam. Libraries that offer it are
 made for large ones: their steps cost half as much again here, and their state is more than plain tensors.
+
+It departs from the authors' code in two ways. Its first step moves the weights, where theirs only fills the bases. And
+it finds each new basis by a whole eigendecomposition, where they take one power iteration from the old one and reorder
+the second moments to match.
 """
 
 import math

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -131,17 +132,10 @@ class DecisionTask(TaskWithFairness):
 
     def network_of(self, count: int | None, snr_db: ArrayLike = ANY_SNR_DB) -> Network:
         """Some nodes with the task's receiver, queues and channels."""
-        return Network(
-            count,
-            snr_db,
-            receiver=self.receiver_name,
-            arrival_rate=self.arrival_rate,
-            arrivals=self.arrivals,
-            buffer_size=self.buffer_size,
-            packet_bits=self.packet_bits,
-            **channel_of(self),
-            **access_of(self),
-        )
+        queues: dict[str, Any] = {"arrival_rate": self.arrival_rate, "packet_bits": self.packet_bits}
+        if self.arrival_rate is not None:
+            queues |= {"arrivals": self.arrivals, "buffer_size": self.buffer_size}
+        return Network(count, snr_db, receiver=self.receiver_name, **queues, **channel_of(self), **access_of(self))
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -144,8 +144,8 @@ class RachTask(Task):
             last_return = burst_end + LONGEST_TIMER * self.barring_time_ms
             if last_return > self.max_episode_steps * STEP_MS:
                 raise ValueError(
-                    f"a device may wake, or return from its first barring, after {last_return:,.0f} ms. So a score needs "
-                    f"max_episode_steps of at least {math.ceil(last_return / STEP_MS):,}, got {self.max_episode_steps:,}"
+                    f"a device may wake or return from barring after {last_return:,.0f} ms, so a score needs "
+                    f"max_episode_steps={math.ceil(last_return / STEP_MS)} or more, got {self.max_episode_steps}"
                 )
 
     def reset_option_names(self) -> list[str]:

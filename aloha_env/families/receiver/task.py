@@ -173,7 +173,8 @@ class ReceiverTask(TaskWithFairness):
             best = reference(network, self.actions.highest_threshold)
             probs = np.full(self.actions.cutoff_phase + 1, best.transmit_prob)
             if problem := self.actions.out_of_range(float(best.threshold), probs, ignored=self.chosen_options):
-                return f"no action reaches the optimum for {network.num_nodes:,} nodes at {network.mean_snr_db:g} dB: {problem}"
+                where = f"{network.num_nodes:,} nodes at {network.mean_snr_db:g} dB"
+                return f"no action reaches the optimum for {where}: {problem}"
         return None
 
     # Options.

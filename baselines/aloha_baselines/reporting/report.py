@@ -34,7 +34,7 @@ RESULTS = "benchmark.json"
 
 
 def earlier_results(folder: Path, overwrite: bool) -> Results | None:
-    """The results in a folder that a new report must not lose. Refuses a folder in which it would replace other files."""
+    """The results in a folder that a new report must not lose. It refuses to let one replace a user's files."""
     path = folder / RESULTS
     own_files.require_ours(path, own_files.is_of_kind("results"))
     is_before_digests = overwrite and path.exists() and not own_files.has_digests(folder)

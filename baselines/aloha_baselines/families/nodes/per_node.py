@@ -53,7 +53,9 @@ def optimal_persistent(env: TaskAccess) -> Persistent:
         prob = min(1, (1 + 1 / threshold) / network.nodes_per_channel)
     else:
         candidates = np.geomspace(0.5 / network.num_nodes, 1, 30)
-        prob = max(candidates, key=lambda prob: simulate(network, threshold, prob, 50_000, seed=0).throughput)
+        prob = max(
+            candidates, key=lambda prob: simulate(network, threshold, prob, 50_000, seed=0, warmup_slots=0).throughput
+        )
     return Persistent(task.view, PersistentSettings(float(prob)))
 
 
