@@ -49,7 +49,7 @@ def show(work: str, ratio: float, detail: str) -> None:
 
 
 def kernel(network: Network, mu: float, probs: np.ndarray, slots: int = 5 * 10**6) -> Work:
-    return lambda: simulate(network, mu, probs, slots, seed=0), slots
+    return lambda: simulate(network, mu, probs, slots, seed=0, warmup_slots=0), slots
 
 
 def against_coins(name: str, network: Network, mu: float, probs: np.ndarray, slots: int) -> None:
@@ -111,7 +111,7 @@ def against_capture_only() -> None:
         mu, probs = sparse_setting(50, 3)
         ours, theirs = nanoseconds(
             kernel(Network(50, 20), mu, probs, 10**6),
-            (lambda: lean.simulate(lean.Network(50, 20), mu, probs, 10**6, seed=0), 10**6),
+            (lambda: lean.simulate(lean.Network(50, 20), mu, probs, 10**6, seed=0, warmup_slots=0), 10**6),
             rounds=5 * ROUNDS,
         )
     detail = f"{ours:.1f} against {theirs:.1f} ns a slot"
@@ -138,7 +138,7 @@ def large_networks() -> None:
     show("n = 100,000, time a slot over n = 50", large / small, f"{large:.1f} against {small:.1f} ns")
     status = python(
         "from aloha_env import Network, simulate\n"
-        "simulate(Network(10**6, 20), 25.6, [4.3e-6, 2.2e-6, 1.1e-6, 5e-7], 10**8, seed=0)\n"
+        "simulate(Network(10**6, 20), 25.6, [4.3e-6, 2.2e-6, 1.1e-6, 5e-7], 10**8, seed=0, warmup_slots=0)\n"
         "print(open('/proc/self/status').read())"
     )
     show("n = 10^6, peak memory in MB", int(status.split("VmHWM:")[1].split()[0]) / 1000, "10^8 slots")

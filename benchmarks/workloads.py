@@ -26,7 +26,7 @@ def sparse_setting(count: int, cutoff: int = 3) -> Setting:
 
 
 def simulation(network: Network, setting: Setting, slots: int) -> Workload:
-    return lambda: simulate(network, *setting, slots, seed=0)
+    return lambda: simulate(network, *setting, slots, seed=0, warmup_slots=0)
 
 
 def episode(env: gymnasium.Env | gymnasium.vector.VectorEnv, action: object, steps: int) -> Workload:

@@ -1,6 +1,7 @@
 """A scenario and a reward of your own, as plain callables.
 
-From this folder: aloha-env train --scenario custom_task:rush_hour --reward custom_task:rate_less_energy
+From this folder:
+aloha-env train --cutoff-phase 0 --scenario custom_task:rush_hour --reward custom_task:rate_less_energy
 """
 
 import gymnasium
@@ -17,12 +18,12 @@ def rush_hour(rng):
 
 
 def rate_less_energy(info):
-    """The sum rate, less a charge for the most transmissions that the setting allows."""
+    """The sum rate, less a charge for each sender. With backoff there would be fewer, so it needs cutoff_phase=0."""
     return info["sum_rate"] - 0.02 * info["num_nodes"] * info["transmit_probs"][0]
 
 
 if __name__ == "__main__":
-    env = gymnasium.make("SlottedAloha-v0", scenario=rush_hour, reward=rate_less_energy)
+    env = gymnasium.make("SlottedAloha-v0", cutoff_phase=0, scenario=rush_hour, reward=rate_less_energy)
     policy = make_baseline("estimator", env)
     observation, info = env.reset(seed=0)
     state, truncated, rewards = None, False, []

@@ -12,7 +12,7 @@ import aloha_env
 
 
 def rate_less_energy(info):
-    """The sum rate, less a charge for each sender that the setting asks for."""
+    """The sum rate, less a charge for each sender. With backoff there would be fewer, so it needs cutoff_phase=0."""
     return info["sum_rate"] - 0.1 * info["num_nodes"] * info["transmit_probs"][0]
 
 
@@ -28,7 +28,13 @@ def steady(env, setting):
 
 
 aloha_env.register_task(
-    "MyCell-v0", base="SlottedAlohaPaper-v0", num_nodes=80, snr_db=20, reward=rate_less_energy, max_episode_steps=20
+    "MyCell-v0",
+    base="SlottedAlohaPaper-v0",
+    num_nodes=80,
+    snr_db=20,
+    cutoff_phase=0,
+    reward=rate_less_energy,
+    max_episode_steps=20,
 )
 aloha_baselines.register_baseline("steady", steady, tasks=["MyCell-v0"], kind="fixed", settings=Setting())
 aloha_agents.register_recipe("quick", tasks=["MyCell-v0"], base="ppo", default=True, steps=40_000, num_envs=16)

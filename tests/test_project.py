@@ -20,7 +20,7 @@ from aloha_agents.recipes.recipe import training_options
 from aloha_baselines import baseline_names
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK
 
-DOCUMENTS = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DOCUMENTS = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 TASK_SECTIONS = [
     "Example",
     "Action",

@@ -33,7 +33,7 @@ _DESCRIPTIONS = {
     "fixed": "does not adapt",
     "oracle": "oracle",
 }
-_STANDINGS = {"wins": "ahead", "matches": "level", "ties": "too close to call", "loses": "behind"}
+_STANDINGS = {"wins": "ahead", "matches": "level", "inconclusive": "too close to call", "loses": "behind"}
 _BLOCK = re.compile(r"(?s)(<!-- written by scripts/update_manual\.py -->\n).*?(?=<!-- end -->)")
 
 
@@ -99,7 +99,7 @@ def _tally(tasks: list[TaskResults]) -> str:
         f"Of all {len(tasks)} tasks, our agents are ahead of the best classical policy on {ahead}, "
         f"level with it (within {MATCHING_GAP}) on {level}, and behind it on {behind}."
     )
-    undecided = counts[_STANDINGS["ties"]]
+    undecided = counts[_STANDINGS["inconclusive"]]
     return f"{text} On {undecided} more, it is too close to call." if undecided else text
 
 
