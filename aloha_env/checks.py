@@ -107,11 +107,18 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def nearest(word: object, known: Iterable[object], cutoff: float = 0.72) -> str:
+def closest(word: object, known: Iterable[Name]) -> Name | None:
+    """The valid name that `word` misspells, or ends with."""
+    lowered, text = {str(name).lower(): name for name in known}, str(word).lower()
+    found = difflib.get_close_matches(text, list(lowered), 1, cutoff=0.72)
+    found += [name for name in lowered if text.endswith(f"_{name}")]
+    return lowered[found[0]] if found else None
+
+
+def nearest(word: object, known: Iterable[object]) -> str:
     """A question that names the nearest valid name, or "" if none is near."""
-    lowered = {str(name).lower(): name for name in known}
-    found = difflib.get_close_matches(str(word).lower(), list(lowered), 1, cutoff)
-    return f"did you mean {lowered[found[0]]!r}? " if found else ""
+    name = closest(word, known)
+    return "" if name is None else f"did you mean {name!r}? "
 
 
 def suggestion(word: object, known: Collection[object]) -> str:

@@ -3,7 +3,6 @@
 A change to a released task's dynamics, spaces or reward needs a new id.
 """
 
-import difflib
 import inspect
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -46,6 +45,6 @@ def refuse_misspelt_arguments(
     known = [*all_task_options(), *others]
     arguments = [name for name in inspect.signature(function).parameters if name != "options"]
     for name in options:
-        nearest = difflib.get_close_matches(name, arguments + known, n=1, cutoff=0.72)
-        if nearest and nearest[0] in arguments and name not in known:
-            raise checks.unknown_option(name, f": did you mean {nearest[0]!r}?")
+        nearest = checks.closest(name, arguments + known)
+        if nearest in arguments and name not in known:
+            raise checks.unknown_option(name, f": did you mean {nearest!r}?")

@@ -46,8 +46,8 @@ def require_room(folder: Path, may_hold_run: bool) -> None:
     """Refuse a folder in which training would replace a user's file, or a run that is to stay."""
     for name in _RECORDS:
         own_files.require_ours(folder / name)
-    for name in _PICTURES:  # They are drawn once the results are written.
-        own_files.require_ours(folder / name, lambda _: (folder / RESULTS).exists())
+    for name in _PICTURES:  # They are drawn once the policy is written.
+        own_files.require_ours(folder / name, lambda _: (folder / POLICY).exists())
     if holds_run(folder) and not may_hold_run:
         raise FileExistsError(
             f"{folder} already holds a run: continue it with --resume, replace it with --overwrite, "

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-from aloha_agents.loading import was_trained_further
+from aloha_agents.loading import reimported, was_trained_further
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.evaluation.copies import is_a, is_sb3_model
 from aloha_baselines.evaluation.outputs import MEANINGS
@@ -130,6 +130,8 @@ def training_of(policy: object) -> Training | None:
     agent = Agent(policy) if is_sb3_model(policy) else policy
     if not isinstance(agent, Agent):
         return _stored(policy)
+    if isinstance(reimported(agent.policy), TrainedPolicy):  # An export that no environment has changed.
+        return _stored(agent.policy)
     live = _live_training(agent)
     if live is not None or not was_trained_further(agent.policy):
         return live or _stored(agent.policy)

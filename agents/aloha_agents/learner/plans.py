@@ -13,7 +13,7 @@ from aloha_agents.flags import as_words
 from aloha_agents.learner.family import family_of
 from aloha_agents.learner.plan_checks import check_fit, steps_in_a_rollout, unused_training_options
 from aloha_agents.recipes.recipe import Recipe, check_names, training_options
-from aloha_agents.recipes.registry import GENERAL, comes_with_task, default_recipe, find_recipe
+from aloha_agents.recipes.registry import comes_with_task, default_recipe, find_recipe, recipes_of
 from aloha_agents.records import PlanDescription
 from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
@@ -120,10 +120,14 @@ def _plan(task: Task, recipe_name: str, seed: int, recipe: Recipe) -> Plan:
 
 def _flags(task: Task, recipe_name: str, recipe: Recipe) -> list[str]:
     """The task, a recipe that a new process would know, and the options that differ from theirs."""
-    base_name = recipe_name if comes_with_task(task, recipe_name) else GENERAL
-    base = find_recipe(task, base_name).values()
-    changed = {name: value for name, value in recipe.values().items() if value != base[name]}
-    options = {"task": task.qualified_id, "recipe": base_name, **task.changes, **changed}
+
+    def changes_from(base_name: str) -> OptionValues:
+        base = find_recipe(task, base_name).values()
+        return {name: value for name, value in recipe.values().items() if value != base[name]}
+
+    known = [name for name in recipes_of(task) if comes_with_task(task, name)]
+    base_name = recipe_name if recipe_name in known else min(known, key=lambda name: len(changes_from(name)))
+    options = {"task": task.qualified_id, "recipe": base_name, **task.changes, **changes_from(base_name)}
     return as_words(options, task.declared_options() | training_options())
 
 

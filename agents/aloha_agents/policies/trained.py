@@ -53,7 +53,11 @@ class TrainedPolicy(ViewController):
         return *self._network.initial_memory(rows), *self.features.initial_state(rows)
 
     def check_stateless_call(self, observations: np.ndarray) -> None:
-        """Where observations do not show an episode's start, a second such call in a row gives the mistake away."""
+        """Where observations do not show an episode's start, a second such call in a row gives the mistake away.
+
+        Args:
+            observations: those of a call without a state.
+        """
         if self._last_call_was_stateless and not self._always_samples:
             Controller.check_stateless_call(self, observations)
         super().check_stateless_call(observations)

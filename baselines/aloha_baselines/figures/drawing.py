@@ -156,6 +156,7 @@ def draw_figures(
     slots = checks.whole_number("slots", slots, 100, checks.MAX_SLOTS)
     checks.seed(seed)
     folder = storage.user_path(out)
+    folder.mkdir(parents=True, exist_ok=True)
     for name, kind in itertools.product(names, ("csv", "png", "pdf")):
         own_files.prepare_file(folder / f"figure_{name}.{kind}", overwrite, own_files.is_as_written)
     waiting = {name: FIGURES[name]() for name in names}
