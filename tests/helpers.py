@@ -107,6 +107,10 @@ def summarise_baseline(task_id, name, seeds, **options):
     return summarise(make_task(task_id, options), play_baseline(task_id, name, seeds, **options))
 
 
+def mean_wait(summary):
+    return summary["metric_newcomer_wait"].sum() / summary["weights_newcomer_wait"].sum()
+
+
 def play_at_random(envs, prob, slots, seed=0):
     """The steps of nodes that each send with `prob`, on a random channel."""
     rng, shape = np.random.default_rng(0), envs.reset(seed=seed)[0].shape[:-1]

@@ -39,7 +39,8 @@ for policy in (aloha_agents.load("SlottedAloha-v0", env), aloha_baselines.make_b
 aloha_env.parallel_env().reset(seed=0)
 print(f"optimum {aloha_env.theory.max_sum_rate(50, 10):.3f}")
 
-results = aloha_agents.benchmark(policies=["shipped"], episodes=2, grid_episodes=0, max_episode_steps=3, jobs=1)
+tasks = [f"SlottedAloha{name}-v0" for name in ("", "Nodes", "Rach")]
+results = aloha_agents.benchmark(tasks, ["shipped"], episodes=2, grid_episodes=0, jobs=1)
 print("tasks", len(results["rows"]))
 words = "benchmark --tasks SlottedAlohaPaper-v0 --episodes 2 --grid-episodes 0 --jobs 1 --out results"
 assert main(words.split()) == 0
@@ -53,6 +54,10 @@ for function in (aloha_agents.train, aloha_agents.train_seeds):
         function()
     except ModuleNotFoundError as error:
         print(error)
+try:
+    import aloha_env.sb3
+except ModuleNotFoundError as error:
+    print(error)
 print([main(words.split()) for words in ("train", "train --seeds 0 1", "export SlottedAloha-v0 out/agent.zip")])
 """
 
@@ -81,7 +86,7 @@ def test_the_light_requirements_are_the_default_ones_without_those_for_training(
 @pytest.mark.slow
 def test_environments_theory_baselines_shipped_agents_and_the_benchmark_work(tmp_path):
     done = without_torch(ALL_BUT_TRAINING, tmp_path)
-    assert "optimum 0.727\ntasks 15\n" in done.stdout
+    assert "optimum 0.727\ntasks 3\n" in done.stdout
     assert "going on without" not in done.stderr
     report = (tmp_path / "results" / "benchmark.html").read_text(encoding="utf-8")
     assert "shipped" in report and "estimator" in report
@@ -91,7 +96,7 @@ def test_environments_theory_baselines_shipped_agents_and_the_benchmark_work(tmp
 def test_training_and_export_say_what_to_install_and_leave_no_folder(tmp_path):
     done = without_torch(TRAINING, tmp_path)
     *raised, statuses = done.stdout.splitlines()
-    assert [ADVICE in line for line in raised] == [True, True]
+    assert [ADVICE in line for line in raised] == [True] * 3
     assert statuses == "[2, 2, 2]"
     assert [ADVICE in line for line in done.stderr.splitlines() if line.startswith("aloha-env: error")] == [True] * 3
     assert list(tmp_path.iterdir()) == []

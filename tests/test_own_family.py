@@ -170,3 +170,36 @@ def test_a_new_np_random_changes_its_future():
         branch.unwrapped.np_random = np.random.default_rng(seed)
         futures.add(tuple(branch.step(band % 3)[1] for band in range(45)))
     assert len(futures) == 2
+
+
+def test_an_agent_that_returns_to_its_index_gets_a_new_name(own_family, monkeypatch):
+    class Blinking(own_family.BandEpisode):
+        present = (True, True)
+
+        def step(self, action):
+            self.present = True, not self.present[1]
+            return super().step(action)
+
+    monkeypatch.setattr(own_family, "BandEpisode", Blinking)
+    monkeypatch.setattr(own_family.BandTask, "agents_per_episode", 3)
+    env, names = aloha_env.parallel_env(MANY), []
+    env.reset(seed=0)
+    first, _, third = env.possible_agents
+    for _ in range(3):
+        env.step(dict.fromkeys(env.agents, 0))
+        names.append(env.agents)
+    assert names == [[first], [first, third], [first]]
+    with pytest.raises(ValueError, match="more than agents_per_episode=3"):
+        env.step({first: 0})
+
+
+@pytest.mark.slow
+def test_a_trained_policy_needs_its_state_after_the_first_step_and_samples_among_many_agents():
+    small = {"steps": 400, "num_envs": 4, "rollout_steps": 50, "batch_size": 100, "episodes": 2}
+    alone, among_many = (aloha_agents.load(aloha_agents.train(task, **small)) for task in (ONE, MANY))
+    observation, _ = gymnasium.make(ONE).reset(seed=0)
+    alone.predict(observation)
+    with pytest.raises(ValueError, match="pass the state"):
+        alone.predict(observation)
+    alike = np.zeros((200, 5), np.float32)
+    assert len(set(among_many.predict(alike, deterministic=True)[0].tolist())) > 1

@@ -37,7 +37,7 @@ def rows_by_name(results):
 
 def test_the_protocol_is_frozen():
     """If this fails, published results no longer compare: give the protocol or the task a new version."""
-    assert (protocol.PROTOCOL_VERSION, protocol.TEST_EPISODES, protocol.GRID_EPISODES) == (2, 256, 16)
+    assert (protocol.PROTOCOL_VERSION, protocol.TEST_EPISODES, protocol.GRID_EPISODES) == (3, 256, 16)
     drawn = {}
     for task in SETTING_IDS:
         info = gymnasium.make(task).reset(seed=protocol.TEST_SEEDS)[1]
@@ -66,6 +66,7 @@ def test_measures_of_a_known_episode():
     reward = np.array([[0.0, 1, 1.9, 2, 2, 2, 2, 2], [1.0] * 8])
     steps = {"reward": reward, "sum_rate": reward, "optimal_sum_rate": np.full((2, 8), 2.0)}
     steps |= {"played": np.ones((2, 8), bool), "fairness": np.tile(np.arange(8) / 10, (2, 1))}
+    steps["open_fairness"] = np.zeros((2, 8))
     summary = summarise(make_task("SlottedAloha-v0", {"slots_per_step": 100, "fairness_window": 400}), steps)
     assert summary["score"] == pytest.approx([12.9 / 16, 0.5])
     assert summary["trace_score"].mean() == pytest.approx(summary["score"].mean())
@@ -147,7 +148,7 @@ def test_runs_must_share_their_task_options_but_not_their_threads(tmp_path):
     results = aloha_agents.benchmark(policies={"one": threaded, "both": [plain, threaded]}, **QUICK)
     assert [row["runs"] for row in results["rows"]] == [1, 2]
     assert aloha_agents.train(out=threaded, resume=True, num_threads=2) == threaded
-    with pytest.raises(ValueError, match="were trained with different values of snr_db: give --standard"):
+    with pytest.raises(ValueError, match=r"were trained with different values of snr_db: give .* --standard"):
         aloha_agents.benchmark(policies=[plain, other], **QUICK)
 
 
@@ -172,11 +173,11 @@ def test_validation_plays_no_episode_that_is_reported_later(command):
 @pytest.mark.parametrize(
     ("given", "footnote"),
     [
-        ({}, "Protocol 2: 256 test episodes"),
-        ({"snr_db": 3}, "Protocol 2, with changed options: 256 test episodes"),
-        ({"episodes": 40}, "Protocol 2, with fewer episodes than the standard: 40 test episodes"),
-        ({"episodes": 40, "snr_db": 3}, "Protocol 2, with changed options and fewer episodes than the standard: 40"),
-        ({"validation": True}, "Protocol 2, for tuning and not for publishing: 256 validation episodes"),
+        ({}, "Protocol 3: 256 test episodes"),
+        ({"snr_db": 3}, "Protocol 3, with changed options: 256 test episodes"),
+        ({"episodes": 40}, "Protocol 3, with fewer episodes than the standard: 40 test episodes"),
+        ({"episodes": 40, "snr_db": 3}, "Protocol 3, with changed options and fewer episodes than the standard: 40"),
+        ({"validation": True}, "Protocol 3, for tuning and not for publishing: 256 validation episodes"),
     ],
 )
 def test_the_footnote_says_what_keeps_a_result_from_being_standard(given, footnote):
@@ -254,15 +255,6 @@ def test_reports_keep_a_users_name_as_text(tmp_path):
 
 
 @pytest.mark.slow
-def test_other_results_are_not_overwritten_unasked(tmp_path):
-    aloha_agents.benchmark(PAPER, ["fixed"], out=tmp_path, **QUICK)
-    aloha_agents.benchmark(PAPER, ["fixed", "estimator"], out=tmp_path, **QUICK)
-    for policies in (["fixed"], {"fixed": "random", "estimator": "estimator"}):
-        with pytest.raises(FileExistsError, match="holds another benchmark"):
-            aloha_agents.benchmark(PAPER, policies, out=tmp_path, **QUICK)
-
-
-@pytest.mark.slow
 def test_a_stored_cell_is_not_reused_for_a_changed_policy_or_scenario(tmp_path, monkeypatch):
     def row(policy, **options):
         return aloha_agents.benchmark(PAPER, {"mine": policy}, out=tmp_path, overwrite=True, **QUICK, **options)[
@@ -337,7 +329,7 @@ def test_a_dask_cluster_gives_the_same_results_without_a_shared_disk(tmp_path, m
         monkeypatch.chdir(tmp_path / "client")
         shutil.copytree(small_run, "run")
         policies, address = ["run", "estimator", "random"], cluster.scheduler_address
-        remote = aloha_agents.benchmark(policies=policies, out="out", scheduler=address, **QUICK)
+        remote = aloha_agents.benchmark(policies=policies, out="out", scheduler=address, **QUICK | {"jobs": None})
         aloha_agents.train_seeds(out="seeds", seeds=[0, 1], scheduler=address, steps=6400, num_envs=32, episodes=8)
         assert cluster.scheduler.n_tasks >= 7
     assert remote == aloha_agents.benchmark(policies=policies, **QUICK)

@@ -117,7 +117,7 @@ def test_a_redefined_task_is_noticed(registries, tmp_path):
     assert reference() == pytest.approx(1.4007, abs=1e-4)
     with pytest.raises(ValueError, match="was started with definition="):
         aloha_agents.train(out=run, resume=True)
-    with pytest.warns(UserWarning, match="in training, but is now"):
+    with pytest.raises(ValueError, match="in training, but is now"):
         aloha_agents.evaluate(run, episodes=2)
 
 

@@ -103,7 +103,7 @@ def test_the_overview_has_a_users_policy_though_others_beat_it(results):
 
 def test_every_output_says_which_agents_have_hand_made_features(results, folder):
     flags = results.to_frame().set_index("policy")["hand_made_features"]
-    assert (flags["designed"], flags["<b>mine</b>"], flags["fixed"]) == (True, None, None)
+    assert flags["designed"] and flags[["<b>mine</b>", "fixed"]].isna().all()
     assert "designed, hand-made features" in overview(by_task(results))[1][3]
     files = [(folder / f"benchmark.{suffix}").read_text() for suffix in ("md", "tex", "html")]
     for text in (str(results), results._repr_html_(), *files):

@@ -1,4 +1,4 @@
-"""Protocol 2: a policy cannot win by starving nodes, or by hearing more than the task's default."""
+"""A policy cannot win by starving nodes, or by hearing more than the task's default."""
 
 import csv
 
@@ -137,7 +137,7 @@ def test_stored_results_say_which_protocol_judged_them():
     then = as_markdown(storage.read_results(folder_of("0.2.0") / "benchmark.json"))
     now = as_markdown(aloha_agents.benchmark(NODES, ["fixed"], **QUICK))
     assert ["Protocol 1" in then, "starved" in then, "scores match" in then] == [True, False, False]
-    assert ["Protocol 2" in now, "starved" in now, "scores match" in now] == [True, True, True]
+    assert ["Protocol 3" in now, "starved" in now, "scores match" in now] == [True, True, True]
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ def row(policy, kind, score, gap=(0, 0), runs=1, fair=True, delay=None):
     [
         (row("ours", "learned", 1.97, (0.4, 0.5), 5), "wins, +0.4500 [+0.4000, +0.5000]", "solved"),
         (row("ours", "user", 1.95, (0.4, 0.5)), "wins, +0.4500 [+0.4000, +0.5000] (only 1 run)", "open"),
-        (row("ours", "learned", 1.5, (-0.1, 0.12), 5), "ties, +0.0100 [-0.1000, +0.1200]", "open"),
+        (row("ours", "learned", 1.5, (-0.1, 0.12), 5), "inconclusive, +0.0100 [-0.1000, +0.1200]", "open"),
         (row("ours", "learned", 1.5, (-0.0058, -0.004), 5), "matches, -0.0049 [-0.0058, -0.0040]", "open"),
         (row("ours", "learned", 1.5, (-0.0062, -0.004), 5), "loses, -0.0051 [-0.0062, -0.0040]", "open"),
         (row("ours", "learned", 1.3, (-0.3, -0.1), 5), "loses, -0.2000 [-0.3000, -0.1000]", "open"),
@@ -58,8 +58,7 @@ def test_a_node_that_keeps_the_channel_is_no_winner():
         """Sends until it fails, and comes back only after long silence."""
         return lambda seen: int(seen[1] or np.random.rand() < (0.1 if seen[2] < 1 else 1e-4))  # noqa: NPY002
 
-    with pytest.warns(UserWarning, match="too narrow"):
-        results = aloha_agents.benchmark("SlottedAlohaNodes-v0", [first_comer, "fixed"], episodes=4, jobs=1)
+    results = aloha_agents.benchmark("SlottedAlohaNodes-v0", [first_comer, "fixed"], episodes=4, jobs=1)
     assert [row["fair_enough"] for row in results["rows"]] == [False, True]
     assert f"does not count: fairness {results['rows'][0]['fairness']:.3f} is 0." in benchmark_text(results)
 

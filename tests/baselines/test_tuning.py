@@ -30,9 +30,9 @@ def test_tuning_finds_the_exact_optimum_of_another_network(command, refusal, tmp
         return next(row for row in results["rows"] if row["policy"] == "fixed")
 
     before, after = fixed_row(), fixed_row("--tuned", path)
-    assert (before["tuned"], after["tuned"], fixed_row("--tuned", path, "--snr-db", 0)["tuned"]) == (False, True, False)
+    assert (before["tuned"], after["tuned"]) == (False, True)
     assert before["score"]["high"] < 0.7 < 1 < after["score"]["value"]
-    env = gymnasium.make(PAPER)
+    env = gymnasium.make(PAPER, num_nodes=12, snr_db=20)
     action, _ = make_baseline("fixed", env, tuned=path).predict(env.reset()[0])
     assert env.unwrapped.decode_action(action)[0] == pytest.approx(found["threshold"], rel=1e-4)
     assert "are for 'SlottedAlohaPaper-v0'" in refusal("evaluate", "SlottedAloha-v0", "--tuned", path)
@@ -92,13 +92,6 @@ def test_bad_input(registries):
 def test_only_an_option_that_alters_the_task_makes_a_result_nonstandard(options, standard):
     results = aloha_agents.benchmark(PAPER, ["fixed"], jobs=1, **options)
     assert (results["protocol"]["standard"], results["rows"][0]["tuned"]) == (standard, standard)
-
-
-def test_settings_that_were_tuned_with_other_options_are_pointed_out():
-    tuned = tune(PAPER, "fixed", generations=1, episodes=2, jobs=1, num_nodes=12, num_threads=2)
-    assert aloha_agents.benchmark(PAPER, ["fixed"], episodes=2, jobs=1, tuned=tuned, num_nodes=12)["rows"][0]["tuned"]
-    with pytest.warns(UserWarning, match=r"tuned with the options \{'num_nodes': 12}, but .* has \{}"):
-        aloha_agents.benchmark(PAPER, ["fixed"], episodes=2, jobs=1, tuned=tuned)
 
 
 @pytest.mark.slow

@@ -233,3 +233,24 @@ def test_editing_a_helper_leaves_no_stale_caller(tmp_path):
         (tmp_path / "callee.py").write_text(header + f"@helper\ndef value(): return {value}\n")
         outputs.append(python("-c", code, cwd=tmp_path).split())
     assert outputs == [["1", "0"], ["1", "1"], ["22", "0"]]
+
+
+def test_wrapper_attributes_are_read_and_set_as_in_a_dummy_vec_env():
+    def answers(venv):
+        venv.set_attr("note", "all")
+        venv.set_attr("note", "second", indices=1)
+        venv.env_method("set_wrapper_attr", "mark", 7, indices=[0, 2])
+        asked = [("get_wrapper_attr", "task_id"), ("get_wrapper_attr", "note"), ("has_wrapper_attr", "nothing")]
+        return [venv.env_method(*call) for call in asked], venv.env_method("get_wrapper_attr", "mark", indices=2)
+
+    assert answers(AlohaVecEnv(MAIN, 3)) == answers(DummyVecEnv([lambda: gymnasium.make(MAIN)] * 3))
+
+
+def test_a_generator_can_be_given_to_one_environment():
+    ours, same = AlohaVecEnv(MAIN, 2), AlohaVecEnv(MAIN, 2)
+    for venv in (ours, same):
+        venv.seed(0)
+        venv.reset()
+    ours.set_attr("np_random", np.random.default_rng(9), indices=1)
+    equal = ours.step(np.zeros((2, 5)))[0] == same.step(np.zeros((2, 5)))[0]
+    assert equal.all(axis=1).tolist() == [True, False]

@@ -54,10 +54,10 @@ def test_an_option_cannot_be_set_through_wrappers_either():
             change(20)
 
 
-def test_an_option_that_would_do_nothing_gets_a_warning():
-    with pytest.warns(UserWarning, match="buffer_size does nothing without queues"):
+def test_an_option_that_would_do_nothing_is_refused():
+    with pytest.raises(ValueError, match="buffer_size=3 does nothing without queues"):
         aloha_env.parallel_env(buffer_size=3)
-    with pytest.warns(UserWarning, match="num_bursts is 0"):
+    with pytest.raises(ValueError, match="num_bursts is 0"):
         gymnasium.make(MAIN, arrival_rate=0.001, burst_slots=5)
 
 
@@ -103,8 +103,8 @@ def test_pins_for_nodes():
     assert env.state().reshape(10, -1)[:, -1].tolist() == [1] * 3 + [0] * 7
     with pytest.raises(ValueError, match="at most the 10 nodes"):
         env.reset(options={"num_nodes": 11})
-    with pytest.warns(UserWarning, match="did you mean 'num_nodes'"):
-        assert len(env.reset(options={"num_node": 3})[0]) == 10
+    with pytest.raises(ValueError, match="did you mean 'num_nodes'"):
+        env.reset(options={"num_node": 3})
 
 
 def test_tensors_are_actions_seeds_and_options():

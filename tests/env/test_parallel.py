@@ -53,7 +53,8 @@ def test_a_copy_continues_identically():
 @pytest.mark.parametrize("receiver", ["capture", "collision", "sic"])
 def test_each_slot_follows_the_literal_rules(receiver):
     levels, mu = [20, 10, 10, 0], 0.6
-    env = aloha_env.parallel_env(snr_db=levels, receiver=receiver, threshold=mu, broadcast=True, see_fading=True)
+    network = {"num_nodes": 4} if receiver == "collision" else {"snr_db": levels}
+    env = aloha_env.parallel_env(receiver=receiver, threshold=mu, broadcast=True, see_fading=True, **network)
     rng, ages = np.random.default_rng(0), np.zeros(4)
     observations, _ = env.reset(seed=0)
     while env.agents:
@@ -139,3 +140,12 @@ def test_with_a_team_reward_gymnasiums_vector_wrappers_work(mode):
     normalised = NormalizeReward(aloha_env.array_env(3, team_reward=True))
     normalised.reset(seed=0)
     assert normalised.step(actions)[1].shape == (3,)
+
+
+def test_under_same_step_autoreset_the_nodes_rewards_are_those_of_the_last_step():
+    options = {"num_nodes": 2, "receiver": "collision", "max_episode_steps": 1}
+    envs = gymnasium.make_vec("SlottedAlohaNodes-v0", 1, autoreset_mode="SameStep", **options)
+    envs.reset(seed=0)
+    _, reward, _, truncated, info = envs.step(np.array([[1, 0]]))
+    assert truncated[0] and reward[0] > 0
+    assert info["agent_rewards"].tolist() == [[reward[0], 0]]

@@ -88,7 +88,6 @@ def test_after_reseeding_a_drifting_network_walks_on_anew():
     assert_mean_is(moves**2, 0.5**2)
 
 
-@pytest.mark.filterwarnings("ignore:a burst may last")
 def test_after_reseeding_the_other_devices_of_a_burst_wake_anew_by_the_same_law():
     envs, actions, info = clones("SlottedAlohaRach-v0", 4, 0, num_nodes=200, burst_ms=800)
     asleep = 200 - (info["served"] + info["given_up"] + info["waiting"])[0]

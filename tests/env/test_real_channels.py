@@ -56,7 +56,7 @@ def measures(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_general_loop_matches_the_literal_simulator(case):
-    ours = [measures(simulate(*CASES[case], 1000, seed, fairness_window=250)) for seed in range(60)]
+    ours = [measures(simulate(*CASES[case], 1000, seed, warmup_slots=0, fairness_window=250)) for seed in range(60)]
     theirs = [literal.run(*CASES[case], 1000, seed, window=250) for seed in range(40)]
     for name in ours[0]:
         assert_same_mean([run[name] for run in ours], [run[name] for run in theirs], name)
@@ -145,7 +145,7 @@ def test_standard_errors_cover_when_fading_outlasts_a_batch(correlation, slots):
 @given(st.floats(0, 50), st.floats(-1, 1), st.floats(0, 1), st.sampled_from(["capture", "collision", "sic"]))
 def test_no_packet_is_lost_or_counted_twice(k, correlation, loss, receiver):
     channel = {"rician_k": k, "fading_correlation": correlation, "ack_loss": loss}
-    run = simulate(Network(4, 5, receiver=receiver, **QUEUES, **channel), 0.7, [0.6, 0.2], 300, 0)
+    run = simulate(Network(4, 5, receiver=receiver, **QUEUES, **channel), 0.7, [0.6, 0.2], 300, 0, warmup_slots=0)
     assert run.traffic.arrived == run.traffic.delivered + run.traffic.dropped + run.traffic.final_backlog
     assert run.traffic.delivered == round(300 * run.throughput)
 
@@ -218,17 +218,17 @@ def test_theory_refuses_what_it_cannot_predict(name):
 def test_matching_the_coherence_time_halves_the_correlation_where_clarkes_is_halved(speed):
     angle = 2 * math.pi * speed * 2e9 / 299_792_458 * 1e-3
     lag = float(mpmath.findroot(lambda x: mpmath.besselj(0, x) - 0.5, 1.5)) / angle
-    assert aloha_env.doppler_correlation(speed, 2e9, 1e-3, match="coherence") ** lag == pytest.approx(0.5)
+    assert aloha_env.doppler_correlation(speed, 2e9, 1e-3) ** lag == pytest.approx(0.5)
 
 
 def test_both_matches_agree_where_a_fade_is_over_within_a_slot():
-    assert aloha_env.doppler_correlation(60, 2e9, 1e-3, "coherence") == aloha_env.doppler_correlation(60, 2e9, 1e-3)
+    assert aloha_env.doppler_correlation(60, 2e9, 1e-3, "slot") == aloha_env.doppler_correlation(60, 2e9, 1e-3)
 
 
 def test_the_doppler_correlation():
     assert aloha_env.doppler_correlation(0, 2e9, 1e-3) == 1
     # 10 Hz of Doppler; and the first zero of J0.
-    assert aloha_env.doppler_correlation(1.49896229, 2e9, 1e-3) == pytest.approx(
+    assert aloha_env.doppler_correlation(1.49896229, 2e9, 1e-3, "slot") == pytest.approx(
         1 - (0.02 * math.pi) ** 2 / 4, abs=1e-6
     )
     assert aloha_env.doppler_correlation(2.404826 / (2 * math.pi), 299_792_458, 1) == pytest.approx(0, abs=1e-6)

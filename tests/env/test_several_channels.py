@@ -44,7 +44,7 @@ def test_a_packet_is_given_up_after_its_last_failure():
 @given(st.integers(1, 5), st.integers(1, 4), st.sampled_from([None, 0.6, 1.5]), st.sampled_from([0, 0.4]))
 def test_every_packet_is_accounted_for(channels, attempts, bits, ack_loss):
     options = {"num_channels": channels, "max_attempts": attempts, "packet_bits": bits, "ack_loss": ack_loss}
-    run = simulate(Network(6, 3, arrival_rate=0.2, buffer_size=3, **options), 1, [0.9, 0.5], 500, 0)
+    run = simulate(Network(6, 3, arrival_rate=0.2, buffer_size=3, **options), 1, [0.9, 0.5], 500, 0, warmup_slots=0)
     assert run.traffic.arrived == run.traffic.delivered + run.traffic.dropped + run.traffic.final_backlog
     assert 0 < run.given_up <= run.traffic.dropped
 

@@ -62,7 +62,7 @@ def test_a_success_probability_near_1e_5_from_the_fading_tail(count, prob, slots
 
 @pytest.mark.slow
 def test_a_rare_sender_is_not_rounded_away():
-    run = simulate(Network(10**6, 30), 1, 1e-12, 2 * 10**8, seed=0)
+    run = simulate(Network(10**6, 30), 1, 1e-12, 2 * 10**8, seed=0, warmup_slots=0)
     assert run.transmissions == pytest.approx(200, abs=SIGMAS * math.sqrt(200))
 
 
@@ -87,7 +87,7 @@ LITERAL_CASES = {
 @pytest.mark.slow
 @pytest.mark.parametrize(("network", "mu", "probs"), LITERAL_CASES.values(), ids=LITERAL_CASES)
 def test_matches_the_literal_simulator(network, mu, probs):
-    ours = [simulate(network, mu, probs, 1000, seed, fairness_window=100) for seed in range(200)]
+    ours = [simulate(network, mu, probs, 1000, seed, warmup_slots=0, fairness_window=100) for seed in range(200)]
     theirs = [literal.run(network, mu, probs, 1000, seed, window=100) for seed in range(25)]
     for name in MEASURES:
         assert_same_mean([getattr(run, name) for run in ours], [run[name] for run in theirs], name)
@@ -167,8 +167,9 @@ def test_ctrl_c_stops_a_run_that_would_take_years(arguments):
     slots=st.sampled_from([2, 33, 2500]),
 )
 def test_extreme_settings_give_finite_and_consistent_results(count, level, mu, probs, receiver, arrival_rate, slots):
-    network = Network(count, level, receiver=receiver, arrival_rate=arrival_rate, buffer_size=3)
-    run = simulate(network, mu, sorted(probs, reverse=True), slots, seed=0)
+    queues = {} if arrival_rate is None else {"arrival_rate": arrival_rate, "buffer_size": 3}
+    network = Network(count, level, receiver=receiver, **queues)
+    run = simulate(network, mu, sorted(probs, reverse=True), slots, seed=0, warmup_slots=0)
     assert all(np.isfinite(value).all() for name, value in vars(run).items() if name != "traffic")
     assert 0 <= run.success_prob <= 1
     assert 0 <= run.fairness <= 1 + 1e-12

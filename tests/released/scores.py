@@ -29,7 +29,7 @@ _SIMULATE = "simulate --num-nodes 20 --snr-db 10 --slots 20000 --json --quiet"
 JSON_COMMANDS = {
     "optimum": "optimum --num-nodes 50 --snr-db 10 --cutoff-phase 2 --json",
     "simulate": f"{_SIMULATE} --seed 3",
-    "simulate queues": f"{_SIMULATE} --arrival-rate 0.01 --threshold 1 --transmit-probs 0.1",
+    "simulate queues": f"{_SIMULATE} --arrival-rate 0.01 --threshold 1 --transmit-probs 0.1 --warmup-slots 0",
 }
 
 

@@ -26,8 +26,6 @@ import aloha_agents
 from aloha_baselines import storage
 from aloha_baselines.reporting.report import write_report
 
-pytestmark = pytest.mark.filterwarnings("ignore:a burst may last until")  # Episodes are cut short on purpose.
-
 RUNS = [(release, name) for release, names in runs.RUNS.items() for name in names]
 # The first release did not keep its seeded episodes.
 OLD_RUNS, SEEDED_RUNS = RUNS[: len(runs.RUNS["0.1.0"])], RUNS[len(runs.RUNS["0.1.0"]) :]

@@ -21,8 +21,6 @@ from released.releases import (
 import aloha_agents
 import aloha_baselines
 
-pytestmark = pytest.mark.filterwarnings("ignore:a burst may last until")  # Episodes are cut short on purpose.
-
 # A controller feeds its rounding back, until a coin falls the other way and the episode takes another course.
 SCORE_TOLERANCE = rounding.allowed(0.03)
 
@@ -67,6 +65,7 @@ def test_tuning_repeats():
 @pytest.mark.parametrize("name", scores.JSON_COMMANDS)
 def test_a_command_prints_the_json_that_it_did(name):
     then, now = stored_json("0.2.0", "printed.json")[name], scores.printed_json(name)
-    if name == "optimum":  # Its notes have gained one piece of advice.
-        assert "--search may find a better one" in now["notes"].pop()
+    if name == "optimum":  # Its rates are measured, now after another warm-up.
+        assert now["sum_rate"] == pytest.approx(then["achieved_sum_rate"], rel=0.002)
+        then, now = ({key: one[key] for key in ("network", "threshold", "transmit_probs")} for one in (then, now))
     assert differences(then, now) == []

@@ -4,9 +4,10 @@ import os
 
 import numpy as np
 import pytest
-from helpers import ROOT, SIGMAS, as_json, python
+from helpers import ROOT, SIGMAS, as_json, exact_rate, python
 
 from aloha_baselines.figures import FIGURES
+from aloha_env import Network, simulate
 
 NETWORK = ("--num-nodes", "50", "--snr-db", "20")
 
@@ -28,9 +29,16 @@ def test_optimum_says_when_a_shape_cannot_reach_the_maximum(command):
 
 @pytest.mark.parametrize("level", ["-10", "-1e1", "\N{MINUS SIGN}10"])
 def test_negative_numbers_are_not_flags(command, level):
-    assert as_json(command, "optimum", "--num-nodes", "50", "--snr-db", level)["sum_rate"] == pytest.approx(
-        0.4447522336
-    )
+    found = as_json(command, "optimum", "--num-nodes", "50", "--snr-db", level)
+    assert found["sum_rate"] == pytest.approx(exact_rate(50, -10, found["threshold"], found["transmit_probs"][0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "level", "cutoff"), [(10, 20, 6), (201, 20, 6), (201, 0, 4), (300, -5, 3)])
+def test_the_sum_rate_of_an_optimum_is_what_its_setting_gives(command, count, level, cutoff):
+    found = as_json(command, "optimum", "--num-nodes", count, "--snr-db", level, "--cutoff-phase", cutoff)
+    run = simulate(Network(count, level), found["threshold"], found["transmit_probs"], 10**6, seed=1)
+    assert (found["sum_rate"], found["throughput"]) == pytest.approx((run.sum_rate, run.throughput), rel=0.015)
 
 
 def test_simulate_prints_measured_beside_predicted(command):
@@ -135,7 +143,6 @@ def test_a_console_that_cannot_show_a_name(tmp_path):
     words += ["--episodes", 2, "--jobs", 1, "--out", tmp_path]
     output = python(*words, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert "PPO \\u03bc" in output
-    assert "too narrow" in output
     assert r"PPO $\mu$" in (tmp_path / "benchmark.tex").read_text("ascii")
 
 

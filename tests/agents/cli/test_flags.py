@@ -126,3 +126,9 @@ def test_in_python_too_a_misspelt_argument_is_not_taken_for_a_task_option(functi
     for name, meant in [("n_episodes", "episodes"), ("n_eval_episodes", "episodes"), ("n_nodes", "num_nodes")]:
         with pytest.raises(ValueError, match=f"did you mean '{meant}'"):
             function(**{name: 2})
+
+
+def test_a_name_that_only_rhymes_is_not_suggested():
+    with pytest.raises(ValueError, match="'validation'") as caught:
+        aloha_agents.train(validation=True)
+    assert "did you mean" not in str(caught.value)

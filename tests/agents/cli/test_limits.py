@@ -20,6 +20,8 @@ READERS = {
     "model.zip": "evaluate model.zip --trust-pickle",
 }
 MOST_MIB = dict(zip(READERS, [4, 256, 64, 64, 256, 1024, 1024], strict=True))
+# A command looks no further into a file that it did not write.
+START = {"config.json": '{"format": "aloha-env run", "a": ', "benchmark.json": '{"format": "aloha-env results", "a": '}
 TOO_DEEP = "beyond the limit of 32 levels"
 
 
@@ -40,6 +42,7 @@ def refusal_of(refusal, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("name", "limit"), MOST_MIB.items())
 def test_a_file_that_is_one_byte_too_large(refusal_of, tmp_path, name, limit):
     with (tmp_path / name).open("wb") as file:
+        file.write(START.get(name, "").encode())
         file.truncate(limit * MIB + 1)
     assert f"holds {limit + 1:,} MiB; the limit is {limit:,} MiB" in refusal_of(name)
 
@@ -56,15 +59,15 @@ TEXTS = {
     "a long line": ("nodes.csv", "snr,note\n1," + "x" * 200_000, "line 2: it is longer than the limit of 100,000"),
     "many cells": ("nodes.csv", "snr" + ",x" * 999 + "\n1" * 100_001, "100,001,000 cells; the limit is 100,000,000"),
     "deep settings": ("tuned.json", "[" * 100_000, TOO_DEEP),
-    "a deep run": ("config.json", '{"a":' * 33 + "1" + "}" * 33, TOO_DEEP),
-    "deep results": ("benchmark.json", "[" * 500 + "]" * 500, TOO_DEEP),
+    "a deep run": ("config.json", '{"a":' * 33 + "1" + "}" * 34, TOO_DEEP),
+    "deep results": ("benchmark.json", "[" * 500 + "]" * 500 + "}", TOO_DEEP),
 }
 
 
 @pytest.mark.parametrize("case", TEXTS)
 def test_text_beyond_a_limit(refusal_of, tmp_path, case):
     name, text, message = TEXTS[case]
-    (tmp_path / name).write_text(text)
+    (tmp_path / name).write_text(START.get(name, "") + text)
     assert message in refusal_of(name)
 
 

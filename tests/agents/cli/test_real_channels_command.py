@@ -86,7 +86,7 @@ def test_a_log_offers_its_rician_factor(command, refusal, tmp_path):
     (tmp_path / "log.csv").write_text(
         "device_id,snr\n" + "".join(f"d{row % 4},{one:.1f}\n" for row, one in enumerate(levels))
     )
-    words = ("simulate", "--nodes", tmp_path / "log.csv", "--slots", 100, "--json")
+    words = ("simulate", "--nodes", tmp_path / "log.csv", "--device-column", "device_id", "--slots", 100, "--json")
     _, output, errors = command(*words)
     assert (json.loads(output)["network"]["rician_k"], "give --rician-k log" in errors) == (0, True)
     assert json.loads(command(*words, "--rician-k", "log")[1])["network"]["rician_k"] == pytest.approx(6, rel=0.1)

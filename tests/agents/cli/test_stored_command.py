@@ -86,7 +86,7 @@ def test_every_option_of_every_task_is_read_as_it_was_written(task_id):
     [
         (MAIN, {"snr_db": np.array([-3.5, 1 / 3, 1e-7])}),
         (MAIN, {"snr_db": [4]}),
-        (MAIN, {"snr_db_range": (-1e-5, 0), "load_range": None, "hidden": [], "steps": 1e5}),
+        (MAIN, {"snr_db_range": (-1e-5, 0), "load_range": None, "hidden": [8], "steps": 1e5}),
         (MAIN, {"scenario": "placed", "shadowing_db": 3}),
         (MAIN, {"reward": throughput}),
         (MAIN, {"reward": Weighted.plain}),
@@ -114,7 +114,7 @@ def test_a_callable_that_cannot_be_imported_is_refused_by_name():
 def test_a_recipe_that_a_script_registered_is_written_out(registries):
     aloha_agents.register_recipe("mine", MAIN, gamma=0.25)
     plan = make_plan(MAIN, "mine", 0, {})
-    assert "--recipe general" in plan.command
+    assert "--recipe asymmetric --gamma 0.25" in plan.command
     assert_repeats(plan)
 
 

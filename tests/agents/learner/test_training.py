@@ -4,6 +4,7 @@ import importlib.metadata
 import io
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -45,7 +46,7 @@ def copied_run(small_run, tmp_path):
 def test_a_run_holds_all_that_reproduces_it(small_run, command, tmp_path):
     config, results = (json.loads((small_run / name).read_text()) for name in (runs.CONFIG, runs.RESULTS))
     assert (config["format_version"], config["seed"], config["versions"]["torch"]) == (
-        2,
+        3,
         0,
         importlib.metadata.version("torch"),
     )
@@ -294,10 +295,10 @@ def test_damaged_and_newer_files(copied_run, refusal, name):
         path.write_bytes(damaged)
         assert f"{name} is truncated or damaged" in refusal(*words)
     if name == runs.CONFIG:
-        storage.write_json(path, kind, content | {"format_version": 3})
+        storage.write_json(path, kind, content | {"format_version": 9})
     else:
-        storage.write_archive(path, kind, content[0] | {"format_version": 3}, content[1])
-    assert "format version 3, but this release reads up to 2: upgrade" in refusal(*words)
+        storage.write_archive(path, kind, content[0] | {"format_version": 9}, content[1])
+    assert re.search(r"format version 9, but this release reads up to \d: upgrade", refusal(*words))
 
 
 class Trap:

@@ -1,4 +1,4 @@
-"""An option of training either has its effect, or gets a warning by its name."""
+"""An option of training either has its effect, or is refused by its name."""
 
 import warnings
 
@@ -34,7 +34,7 @@ def first_rewards(task_id, options, steps=12):
         (RACH, "ppo-memory", "window", 4),
         (RACH, "ppo-memory", "truth_weight", 1),
         (RACH, None, "periods", [4]),
-        (RACH, None, "relative", False),
+        (RACH, "ppo-memory", "relative", False),
         (MAIN, None, "collision_cost", 1),
         (MAIN, "ppo", "replay_size", 5000),
         (MAIN, None, "entropy", 0.5),
@@ -50,27 +50,30 @@ def first_rewards(task_id, options, steps=12):
     ],
 )
 def test_an_option_without_effect_is_named(task_id, recipe, name, value):
-    with pytest.warns(UserWarning, match=f"^{name} does nothing") as caught:
+    with pytest.raises(ValueError, match=f"^{name} does nothing"):
         make_plan(task_id, recipe, 0, {name: value})
-    assert len(caught) == 1
 
 
 def test_so_is_one_that_a_users_recipe_holds(registries):
     aloha_agents.register_recipe("wide", RACH, base="ppo", window=4)
-    with pytest.warns(UserWarning, match="^window does nothing"):
+    with pytest.raises(ValueError, match=r"^window does nothing"):
         make_plan(RACH, "wide", 0, {})
 
 
 @pytest.mark.parametrize(
     ("task_id", "recipe", "options"),
     [
-        (MAIN, None, {"memory": [0.3], "opening": [2, 0.5], "whole_bits": 1, "relative": False, "episode_packets": 9}),
+        (
+            MAIN,
+            "ppo-memory",
+            {"memory": [0.3], "opening": [2, 0.5], "whole_bits": 1, "relative": False, "episode_packets": 9},
+        ),
         (MAIN, "general", {"window": 3, "truth_weight": 1, "relative": False}),
         (NODES, None, {"periods": [12], "cycles": 2, "collision_cost": 1, "window": 3}),
-        (RACH, None, {"memory": [0.3], "overshoot_cost": 1, "initial_noise": 1}),
+        (RACH, "ppo-memory", {"memory": [0.3], "overshoot_cost": 1, "initial_noise": 1}),
     ],
 )
-def test_options_with_an_effect_get_no_warning(task_id, recipe, options):
+def test_options_with_an_effect_are_accepted(task_id, recipe, options):
     with warnings.catch_warnings(action="error"):
         make_plan(task_id, recipe, 0, options)
 
@@ -91,7 +94,7 @@ def test_training_on_rach_follows_a_custom_reward():
     turned, _ = first_rewards(RACH, {"reward": lambda info: -2 * info["throughput"], **burst})
     assert plain.max() > 0
     assert turned == pytest.approx(-2 * plain)
-    with pytest.warns(UserWarning, match="^reward does nothing in training with shaping='attempts'"):
+    with pytest.raises(ValueError, match=r"^reward does nothing in training with shaping='attempts'"):
         make_plan(RACH, None, 0, {"reward": lambda info: 0.0, "shaping": "attempts"})
 
 

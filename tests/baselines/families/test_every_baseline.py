@@ -38,16 +38,16 @@ def test_every_baseline_works_in_evaluate_policy(env_id):
 
 
 def test_only_oracles_are_shown_the_network():
-    given = {}
+    def check_and_play(given, kind):
+        if kind == "oracle":
+            assert given.networks[0].num_nodes == 77
+        else:
+            assert given == gymnasium.make(MAIN).unwrapped.task.view
+        return lambda observation: np.zeros(5)
+
     for kind in ("oracle", "feedback", "user"):
-
-        def make(env, kind=kind):
-            given.setdefault(kind, env)
-            return make_baseline("random", gymnasium.make(MAIN))
-
-        play_episodes(make_task(MAIN, {"num_nodes": 77, "max_episode_steps": 1}), PolicySpec(make, kind), seeds())
-    assert given["oracle"].networks[0].num_nodes == 77
-    assert given["feedback"] == given["user"] == gymnasium.make(MAIN).unwrapped.task.view
+        spec = PolicySpec(functools.partial(check_and_play, kind=kind), kind)
+        play_episodes(make_task(MAIN, {"num_nodes": 77, "max_episode_steps": 1}), spec, seeds())
     for task in TASK_IDS:
         assert all(
             (baseline.kind == "oracle") == name.startswith("oracle")
@@ -66,7 +66,7 @@ def test_state_is_not_written_to_and_restarts_with_an_episode():
     mixed = policy.predict(np.array([first[0], second[1]]), later)
     assert np.array_equal(mixed[0][0], opening[0])
     assert np.array_equal(mixed[1][0][0], state[0][0])
-    with pytest.warns(UserWarning, match="pass the state"):
+    with pytest.raises(ValueError, match="pass the state"):
         policy.predict(second)
     with pytest.raises(ValueError, match=r"10 values, got shape \(3,\)"):
         policy.predict(np.zeros(3))

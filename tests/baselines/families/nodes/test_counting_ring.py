@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import CHURN, summarise_baseline
+from helpers import CHURN, mean_wait, summarise_baseline
 from validation_episodes import seeds
 
 import aloha_env
@@ -54,5 +54,5 @@ def test_it_fills_the_channel_under_churn_and_starves_nobody():
     summary = summarise_baseline(CHURN, "counting-ring", seeds(64))
     assert summary["score"].mean() > 0.965
     assert summary["metric_fairness"].mean() > 0.85
-    assert summary["metric_newcomer_wait"].mean() < 30
+    assert mean_wait(summary) < 30
     assert not np.any(summary["metric_starved_share"])

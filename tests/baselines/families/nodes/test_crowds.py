@@ -5,6 +5,7 @@ import pytest
 from helpers import (
     CHURN,
     assert_mean_is,
+    mean_wait,
     standard_error,
     summarise_baseline,
 )
@@ -32,7 +33,7 @@ def test_the_oracles_have_their_closed_forms():
     schedule = played(CHURN, "oracle-schedule", 8)
     assert (schedule["score"] == 1).all()
     assert schedule["metric_fairness"].min() > 0.99
-    assert played(CHURN, "oracle-schedule", 4, arrival_rate=0.3)["metric_newcomer_wait"].mean() < 2
+    assert mean_wait(played(CHURN, "oracle-schedule", 4, arrival_rate=0.3)) < 2
     assert_mean_is(played(CHURN, "oracle-persistent", 64, **steady(5, 500))["score"], 0.8**4)
 
 
@@ -63,7 +64,8 @@ def test_the_protocols_are_efficient_and_fair_under_churn(name, least):
     summary = played(CHURN, name, 128)
     assert summary["score"].mean() > least
     assert summary["metric_fairness"].mean() > 0.8
-    assert summary["metric_newcomer_wait"].mean() < 100 + 2 * standard_error(summary["metric_newcomer_wait"])
+    newcomers = summary["weights_newcomer_wait"].mean()
+    assert mean_wait(summary) < 100 + 2 * standard_error(summary["metric_newcomer_wait"]) / newcomers
 
 
 class ClosedShop(NodeController):
@@ -105,4 +107,4 @@ def test_the_wait_is_the_mean_over_newcomers():
     task = make_task(CHURN, {"schedule": [(0, None), (10, None), (20, 50), (900, None)], "max_episode_steps": 1000})
     summary = summarise(task, play_episodes(task, PolicySpec(SlowDoor, "oracle"), [0, 1]))
     # One is let in, one leaves first, and one is still waiting at the end.
-    assert summary["metric_newcomer_wait"].mean() == pytest.approx((301 + 30 + 100) / 3)
+    assert mean_wait(summary) == pytest.approx((301 + 30 + 100) / 3)

@@ -45,7 +45,7 @@ def test_the_groups_filter_stays_near_its_oracle(options):
     [
         {},
         {"num_nodes_range": (3, 12), "snr_db_range": (25, 38)},
-        pytest.param({"num_nodes": 600}, marks=pytest.mark.slow),
+        pytest.param({"num_nodes_range": (500, 700)}, marks=pytest.mark.slow),
         {"cutoff_phase": 0, "jump_prob": 0.1},
     ],
 )

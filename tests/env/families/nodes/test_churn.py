@@ -188,8 +188,8 @@ def test_bad_actions():
             arrays.step(actions)
 
 
-def test_options_that_do_nothing_get_a_warning():
-    with pytest.warns(UserWarning, match="join after max_episode_steps=3,000"):
+def test_options_that_do_nothing_are_refused():
+    with pytest.raises(ValueError, match="join after the episode's 3,000 slots"):
         make_task(CHURN, {"schedule": ["0:", "5000:"]})
-    with pytest.warns(UserWarning, match="SNR does nothing"):
+    with pytest.raises(ValueError, match=r"SNR in legacy=.* does nothing"):
         make_task(CHURN, {"legacy": ["aloha:0.2@3"]})

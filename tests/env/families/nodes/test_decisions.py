@@ -18,13 +18,14 @@ def persistent(agents, prob, slots, **options):
     return mean_info(steps) | {"reward": np.mean([rewards[:, 0] for _, rewards, *_ in steps], axis=0)}
 
 
-@pytest.mark.filterwarnings("ignore:a legacy node's SNR")
 @pytest.mark.parametrize(("receiver", "threshold"), [("collision", 1), ("capture", 2), ("sic", 0.7)])
 @pytest.mark.parametrize("queues", [{}, {"arrival_rate": 0.2, "buffer_size": 2, "deadline": 6}])
 def test_legacy_nodes_and_deadlines_match_the_literal_simulator(receiver, threshold, queues):
-    channel = {"receiver": receiver, "threshold": threshold, "snr_db": 10.0, **queues}
-    ours = persistent(3, 0.2, 600, legacy=EVERY_PROTOCOL, energy_cost=0.1, **channel)
-    theirs = [literal_nodes.run(3, 0.2, EVERY_PROTOCOL, 600, seed, **channel) for seed in range(40)]
+    channel = {"receiver": receiver, "threshold": threshold, **queues}
+    level = {} if receiver == "collision" else {"snr_db": 10.0}
+    legacy = [one.partition("@")[0] for one in EVERY_PROTOCOL] if receiver == "collision" else EVERY_PROTOCOL
+    ours = persistent(3, 0.2, 600, legacy=legacy, energy_cost=0.1, **channel, **level)
+    theirs = [literal_nodes.run(3, 0.2, legacy, 600, seed, snr_db=10.0, **channel) for seed in range(40)]
     assert len(theirs[0]) == 3 + bool(queues)
     for name in theirs[0]:
         assert_same_mean(ours[name], [run[name] for run in theirs], name)

@@ -143,6 +143,6 @@ def test_bad_options(options, message):
         aloha_env.parallel_env(NOMA, **options)
 
 
-def test_a_pair_of_snrs_is_not_taken_for_a_range_in_silence():
-    with pytest.warns(UserWarning, match="makes a network of 2 nodes"):
+def test_a_pair_of_snrs_must_be_confirmed():
+    with pytest.raises(ValueError, match="would make a network of 2 nodes"):
         aloha_env.parallel_env(NOMA, snr_db=(5, 25))

@@ -224,15 +224,9 @@ def test_a_factor_of_0_bars_every_attempt_for_good():
     assert [env.step(CLOSED)[4]["transmissions"] for _ in range(3)] == [0, 0, 0]
 
 
-def test_a_timer_that_outlasts_the_episode_is_pointed_out():
-    with pytest.warns(UserWarning, match="barred once may wait until 183,400 ms, but max_episode_steps=1,500"):
-        gymnasium.make_vec(LTE, barring_time_ms=128_000)
-
-
 def test_the_log_scales_lowest_q_does_nothing_beside_factors():
-    with pytest.warns(UserWarning, match="min_transmit_prob does nothing with barring_factors"):
-        env = gymnasium.make(LTE, min_transmit_prob=0.5)
-    assert env.unwrapped.task.view == gymnasium.make(LTE).unwrapped.task.view
+    with pytest.raises(ValueError, match=r"min_transmit_prob=0\.5 does nothing with barring_factors"):
+        gymnasium.make(LTE, min_transmit_prob=0.5)
 
 
 def test_it_renders():

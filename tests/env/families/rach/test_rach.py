@@ -110,11 +110,6 @@ def test_the_score_counts_those_who_still_wait_as_given_up(options):
     assert barred < jammed
 
 
-def test_a_burst_that_outlasts_the_episode_is_pointed_out():
-    with pytest.warns(UserWarning, match="may last until 100,000 ms, but max_episode_steps=500 ends at 40,000 ms"):
-        gymnasium.make_vec(RACH, num_nodes=5000, burst_ms=100_000)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
 def test_a_time_limit_that_covers_the_burst_draws_no_warning(make):
@@ -176,7 +171,6 @@ def test_the_benchmark_reports_each_episodes_last_figures():
     assert summary["score"] == pytest.approx([run["return"] * 16 * 54 / 600 for run in runs])
 
 
-@pytest.mark.filterwarnings("ignore:a burst may last")
 def test_the_controllers_model_predicts_a_steady_cell():
     """A burst so long that its arrivals are steady at their peak."""
     task = make_task(RACH, {"num_nodes": 150_000, "burst_ms": 130_000})

@@ -139,7 +139,7 @@ def test_the_main_task_draws_its_documented_networks():
 
 
 def test_two_snrs_may_be_a_slip_for_a_range():
-    with pytest.warns(UserWarning, match="network of 2 nodes"):
+    with pytest.raises(ValueError, match="network of 2 nodes"):
         gymnasium.make(MAIN, snr_db=(0, 20))
 
 
