@@ -52,7 +52,7 @@ class Row(FlatMetrics):
         policy_options: the task options that the policy brought along, such as its feedback.
         runs: the number of training runs.
         includes_training_variance: whether the intervals cover the spread between runs too.
-        score: 1 + (reward - reference) / |reference| for an episode. That is their ratio if the reference is positive.
+        score: 1 + (reward - reference) / abs(reference) for an episode: their ratio, if the reference is positive.
         iqm: the interquartile mean of the episodes' scores.
         run_scores: each run's mean score.
         sum_rate: in bit/s/Hz.

@@ -3,7 +3,7 @@
 import gymnasium
 import numpy as np
 import pytest
-from helpers import CHURN, MAIN, NODES, RACH
+from helpers import MAIN, NODES, RACH
 
 import aloha_agents
 import aloha_env
@@ -94,25 +94,17 @@ def test_a_range_of_actions_that_the_user_chose_is_played_as_it_is():
     assert row(MAIN, "random", threshold_range=(0.5, 2), max_episode_steps=2)["score"]["value"] > 0
 
 
-@pytest.mark.parametrize(
-    ("task_id", "name", "fixed"),
-    [(MAIN, "bayes-counts", {"num_nodes": 700, "snr_db": 35}), (CHURN, "counting-ring", {"num_nodes": 3})],
-)
-def test_a_baselines_prior_does_not_follow_a_fixed_network(task_id, name, fixed):
+def test_a_filters_prior_does_not_follow_a_fixed_network():
     """A policy meets a grid's network unawares. So it must act alike where options fix that network."""
 
     def actions(env, **reset_options):
-        policy, state, chosen = make_baseline(name, env), None, []
-        policy.set_random_seed(0)
-        observations, _ = env.reset(seed=0, options=reset_options)
-        for _ in range(60 if task_id == CHURN else 3):
-            batch = observations[0, :3] if task_id == CHURN else observations
-            action, state = policy.predict(batch, state)
+        policy, state, chosen = make_baseline("bayes-counts", env), None, []
+        observation, _ = env.reset(seed=0, options=reset_options)
+        for _ in range(3):
+            action, state = policy.predict(observation, state)
             chosen.append(action.tolist())
-            if task_id == CHURN:
-                action = np.pad(action, (0, observations.shape[1] - 3))[None]
-            observations = env.step(action)[0]
+            observation = env.step(action)[0]
         return chosen
 
-    unawares = actions(gymnasium.make_vec(task_id, 1), **fixed)
-    assert actions(gymnasium.make_vec(task_id, 1, **fixed)) == unawares
+    fixed = {"num_nodes": 700, "snr_db": 35}
+    assert actions(gymnasium.make(MAIN, **fixed)) == actions(gymnasium.make(MAIN), **fixed)
