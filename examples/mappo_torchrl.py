@@ -97,4 +97,4 @@ for _ in range(UPDATES):
 policies = {"MAPPO": Policy(logits), "best memoryless": "oracle-persistent", "ALOHA-Q": "aloha-q"}
 for row in aloha_agents.benchmark(TASK, policies, episodes=32, jobs=1)["rows"]:
     print(f"{row['policy']}: {row['score']['value']:.3f}")
-    print(f"{row['policy']}, fairness: {row['fairness']:.3f}")
+    print(f"{row['policy']}, fairness: {row['metrics']['fairness']:.3f}")

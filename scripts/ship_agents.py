@@ -3,13 +3,14 @@
 Usage: python scripts/ship_agents.py [TASK ...]. Finished runs in runs/ are kept, so it can be restarted.
 """
 
+import json
 import shutil
 import sys
 from pathlib import Path
 
 import aloha_agents
 from aloha_agents import runs
-from aloha_agents.loading import SHIPPED_FOLDER
+from aloha_agents.loading import BEST_SEEDS, SHIPPED_FOLDER
 from aloha_agents.recipes.registry import default_recipe, find_recipe
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.rollouts import play_episodes
@@ -34,7 +35,8 @@ def ship(task: Task) -> None:
     for run in runs.seed_folders(folder):
         file = shutil.copyfile(run / runs.POLICY, SHIPPED_FOLDER / task.task_id / f"{run.name}.npz")
         merits[file] = merit(task, file)
-    shutil.copyfile(max(merits, key=merits.__getitem__), SHIPPED_FOLDER / f"{task.task_id}.npz")
+    best = json.loads(BEST_SEEDS.read_bytes()) | {task.task_id: max(merits, key=merits.__getitem__).name}
+    BEST_SEEDS.write_text(json.dumps(best, indent=2) + "\n", encoding="utf-8")
     print(task.task_id, "validation scores:", *(f"{score:.4f}" for _, score in merits.values()), flush=True)
 
 

@@ -159,7 +159,7 @@ def test_the_wheel_works_from_an_empty_folder(built, tmp_path):
     (site,) = venv.rglob("site-packages")
     (site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
     assert len(list(site.glob("aloha_*/py.typed"))) == 3
-    assert len(list(site.glob("aloha_agents/shipped/*.npz"))) == len(TASK_IDS)
+    assert (site / "aloha_agents" / "shipped" / "best.json").exists()
     assert len(list(site.glob("aloha_agents/shipped/*/seed-*.npz"))) == 5 * len(TASK_IDS)
     empty.mkdir()
     for words, made in [

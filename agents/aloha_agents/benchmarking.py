@@ -13,6 +13,7 @@ from aloha_agents.external.outside import open_runs, own_task, specs_of
 from aloha_agents.external.trained_options import as_played
 from aloha_agents.loading import shipped_seeds
 from aloha_baselines import registry, storage
+from aloha_baselines.compat import REPLACED_BASELINES
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.comparison import Comparison, Contest
 from aloha_baselines.evaluation.policy_spec import PolicySpec, UnsuitedError
@@ -65,7 +66,7 @@ def benchmark(
 
     Args:
         tasks: ids or "module:Id". By default the tasks of the given runs; else SlottedAloha-v0 if a policy is
-            your own; else all that have no later version.
+            your own; else all.
         policies: a list, or a mapping from names for the tables. Each is "shipped", "baselines", a
             baseline's name, a run's folder, a folder of seeds, a list of runs, a model, an `Agent`, a factory,
             or "module:name" for one of the last three. A list as one value stands for the seeds of one policy.
@@ -158,14 +159,14 @@ def _default_name(source: object) -> str:
 
 def _open(name: str, source: object, trust_pickle: bool) -> _Entrant:
     keywords = [SHIPPED, BASELINES, *registry.all_baseline_names()]
-    if isinstance(source, str) and source in keywords:
+    if isinstance(source, str) and source in (*keywords, *REPLACED_BASELINES):
         return _Entrant(name, source, [])
     return _Entrant(name, None, open_runs(name, source, trust_pickle, keywords))
 
 
 def _default_tasks(opened: Sequence[object]) -> list[Task]:
     if not opened:
-        return [task for task in ALL_TASKS.values() if task.superseded_by is None]
+        return list(ALL_TASKS.values())
     return [task for task in map(own_task, opened) if task is not None] or [ALL_TASKS[MAIN_TASK]]
 
 

@@ -18,7 +18,7 @@ from aloha_agents.policies.features import Features, make_features
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_agents.recipes.recipe import ALGORITHMS, Recipe
 from aloha_baselines import storage
-from aloha_baselines.compat.migrations import migrated
+from aloha_baselines.compat import migrated
 from aloha_baselines.policy import State
 from aloha_env import checks
 from aloha_env.core.view import view_from

@@ -1,5 +1,6 @@
 """Opening a shipped agent, a run, or a foreign Stable-Baselines3 zip; and exporting ours to such a zip."""
 
+import json
 import os
 import pkgutil
 import re
@@ -19,6 +20,7 @@ from aloha_env.tasks import ALL_TASKS, Task, make_task
 from aloha_env.torch_stack import require_torch_stack
 
 SHIPPED_FOLDER = Path(__file__).parent / "shipped"
+BEST_SEEDS = SHIPPED_FOLDER / "best.json"  # by task id, the name of a file in that task's folder
 # A zip does not name its algorithm. Each has a field of its own, or a module for its policy; the first match counts.
 _ALGORITHMS = {
     "sb3_contrib.common.recurrent": "sb3_contrib:RecurrentPPO",
@@ -73,18 +75,21 @@ def names_task(source: object) -> bool:
 
 
 def shipped_agent(task: Task) -> TrainedPolicy:
-    """The agent that was trained for the task, or else for its nearest base."""
-    for task_id in task.lineage:
-        if (path := SHIPPED_FOLDER / f"{task_id}.npz").exists():
-            return read_policy(path)
-    raise UnsuitedError(f"no agent is shipped for {task.task_id}")
+    """The best of `shipped_seeds` on validation episodes."""
+    folder = _shipped_folder(task)
+    return read_policy(folder / json.loads(BEST_SEEDS.read_bytes())[folder.name])
 
 
 def shipped_seeds(task: Task) -> list[TrainedPolicy]:
-    """Every seed of the recipe behind the shipped agent, which is the best of them. Results use all."""
-    best = shipped_agent(task)
-    files = sorted((SHIPPED_FOLDER / best.about["task"]).glob("seed-*.npz"))
-    return [read_policy(file) for file in files] or [best]
+    """The agents that were trained for the task, or else for its nearest base."""
+    return [read_policy(file) for file in sorted(_shipped_folder(task).glob("seed-*.npz"))]
+
+
+def _shipped_folder(task: Task) -> Path:
+    for task_id in task.lineage:
+        if (SHIPPED_FOLDER / task_id).is_dir():
+            return SHIPPED_FOLDER / task_id
+    raise UnsuitedError(f"no agent is shipped for {task.task_id}")
 
 
 def _open(source: Source, trust_pickle: bool) -> object:

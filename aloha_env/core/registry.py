@@ -79,7 +79,7 @@ def register_task(
         start = find_task(_imported(base), "base")
         origin = Origin(start.lineage, {**start.origin.options, **plain_options(options)}, module)
     task = dataclasses.replace(make_task(start, options), task_id=task_id, origin=origin, changes={}, altered=False)
-    task = dataclasses.replace(task, default_view=task.view, superseded_by=None)
+    task = dataclasses.replace(task, default_view=task.view)
     if grid is not None:
         task = dataclasses.replace(task, grid=_checked_grid(task, grid))
     if least_fairness is not None:
@@ -98,12 +98,6 @@ def register_task(
         if earlier.describe() != task.describe():
             warnings.warn(f"{task_id} has a new definition, but tasks that are based on it keep theirs", stacklevel=2)
     (PARALLEL_TASKS if task.agent_shape else TASKS)[task_id] = task
-
-
-def supersede(task_id: str, successor: str) -> None:
-    """Leave a task out of the default benchmark, in favour of a later version. It can still be played by its id."""
-    table = TASKS if task_id in TASKS else PARALLEL_TASKS
-    table[task_id] = dataclasses.replace(table[task_id], superseded_by=find_task(successor).task_id)
 
 
 def _check_view(task: Task) -> None:
@@ -191,17 +185,13 @@ def _imported(name: str) -> str:
 
 def find_task(task_id: str, role: str = "task") -> Task:
     """A registered task. It imports nothing, so the id may come from a stored file."""
-    return ALL_TASKS[checks.choice(role, task_id, ALL_TASKS)]
-
-
-def _named_task(name: str) -> Task:
-    task_id = _imported(name)
-    try:
-        return find_task(task_id)
-    except ValueError as unknown:
-        if task_id != name:
-            raise
-        raise ValueError(f"{unknown}. Give a task of your own as MODULE:ID") from None
+    if str(task_id) in ALL_TASKS:
+        return ALL_TASKS[task_id]
+    name, _, version = str(task_id).rpartition("-v")
+    if version.isdecimal() and (successor := f"{name}-v{int(version) + 1}") in ALL_TASKS:
+        raise ValueError(f"{task_id} has been replaced by {successor}: CHANGELOG.md says how they differ")
+    known = checks.suggestion(task_id, ALL_TASKS)
+    raise ValueError(f"unknown {role} {checks.show(task_id)}: {known}. Give a task of your own as MODULE:ID")
 
 
 def make_task(task: str | Task, options: OptionValues | None = None) -> Task:
@@ -209,7 +199,7 @@ def make_task(task: str | Task, options: OptionValues | None = None) -> Task:
     if isinstance(task, _CarriedId):
         task = task.task
     elif not isinstance(task, Task):
-        task = _named_task(task)
+        task = find_task(_imported(task))
     try:
         return task.with_options(options or {})
     except checks.UnknownOptionError as error:

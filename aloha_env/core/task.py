@@ -40,7 +40,6 @@ class Task(Configurable, ABC):
         longest_wait: likewise.
         most_starved: likewise.
         least_served: likewise.
-        superseded_by: the id of a later version, which takes this task's place in the default benchmark.
         uses_threads: whether the engine uses `num_threads`.
         steps_per_record: the steps that the benchmark averages into one point of a trace.
         episodes_at_once: the episodes that the benchmark plays side by side. A policy's coin tosses depend on this,
@@ -59,7 +58,6 @@ class Task(Configurable, ABC):
     longest_wait: float | None = field(default=None, metadata=NOT_AN_OPTION)
     most_starved: float | None = field(default=None, metadata=NOT_AN_OPTION)
     least_served: float | None = field(default=None, metadata=NOT_AN_OPTION)
-    superseded_by: str | None = field(default=None, metadata=NOT_AN_OPTION)
     # The view of the task as it was registered.
     default_view: View | None = field(default=None, compare=False, repr=False, metadata=NOT_AN_OPTION)
 

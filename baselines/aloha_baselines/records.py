@@ -2,7 +2,6 @@
 
 from typing import Any, NotRequired, TypedDict
 
-from aloha_baselines.compat.released_results import FlatMetrics
 from aloha_env.core.task_options import Definition, TaskDescription
 
 # The options of one network of a task's grid, and a policy's mean "score" there.
@@ -34,7 +33,7 @@ class BoundCheck(TypedDict):
     exceeded: bool
 
 
-class Row(FlatMetrics):
+class Row(TypedDict):
     """One policy's result on one task. Its numbers are means over the test episodes and the training runs.
 
     Attributes:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 
+from aloha_baselines.compat import REPLACED_BASELINES
 from aloha_baselines.evaluation.copies import Original
 from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec, UnsuitedError, new_policy
 from aloha_baselines.policy import EachAgent, Policy, own_env
@@ -204,6 +205,8 @@ def featured_baselines(task: Task, tuned: Tuning | None = None) -> dict[str, Pol
 
 def find_baseline(task: Task, name: str, tuned: Tuning | None = None) -> Baseline:
     found = baselines(task, tuned)
+    if name not in found and name in REPLACED_BASELINES:
+        raise ValueError(f"the baseline {name!r} has been replaced by {REPLACED_BASELINES[name]!r}, which is stronger")
     if name not in found and any(entry.name == name for entry in _entries(task)):
         raise UnsuitedError(f"the baseline {name!r} does not suit this task's options; these do: {', '.join(found)}")
     if name not in found:

@@ -19,7 +19,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from aloha_baselines.compat.migrations import Content, format_version, migrated
+from aloha_baselines.compat import Content, format_version, migrated
 from aloha_baselines.records import Results, Row
 from aloha_env import checks
 

@@ -14,7 +14,7 @@ from aloha_baselines.reporting import overview, tables
 from aloha_baselines.reporting.by_task import TaskResults, by_task, labels
 from aloha_baselines.reporting.markdown import escaped, markdown_table
 from aloha_env.tasks import ALL_TASKS
-from manual.names import ROOT, is_current, page_name
+from manual.names import ROOT, short_name
 from manual.stored import FOLDER, Board, read_board
 
 # The README's tasks, each with its name there and what an agent must do.
@@ -41,14 +41,14 @@ def contents(folder: Path = FOLDER) -> dict[Path, str]:
     """Each page that shows results, with the text that it should have."""
     boards = {task_id: read_board(task_id, folder) for task_id in ALL_TASKS}
     tasks = {task_id: _with_every_row(board) for task_id, board in boards.items()}
-    current = [task for task in tasks.values() if is_current(task.task_id)]
+    every_task = list(tasks.values())
     rankings = "\n\n".join(_ranking(task, boards[task.task_id]) for task in tasks.values())
     blocks = {
-        ROOT / "README.md": [_readme([tasks[task_id] for task_id in CORE_TASKS], current)],
-        ROOT / "docs" / "scoreboard.md": [_all_tasks(current), rankings],
+        ROOT / "README.md": [_readme([tasks[task_id] for task_id in CORE_TASKS], every_task)],
+        ROOT / "docs" / "scoreboard.md": [_all_tasks(every_task), rankings],
     }
     for task in tasks.values():
-        blocks[ROOT / "docs" / "tasks" / f"{page_name(task.task_id)}.md"] = [_task_page(task)]
+        blocks[ROOT / "docs" / "tasks" / f"{short_name(task.task_id)}.md"] = [_task_page(task)]
     return {page: _filled(page, texts) for page, texts in blocks.items()}
 
 
@@ -103,16 +103,16 @@ def _tally(tasks: list[TaskResults]) -> str:
     return f"{text} On {undecided} more, it is too close to call." if undecided else text
 
 
-def _readme(core: list[TaskResults], current: list[TaskResults]) -> str:
+def _readme(core: list[TaskResults], every_task: list[TaskResults]) -> str:
     lines = [["task", "the agent must", "fixed setting", "best classical", "our agent", "oracle"]]
     for task in core:
         name, job = CORE_TASKS[task.task_id]
         fixed, classical, oracle = (overview.best(task, kinds) for kinds in (["fixed"], RANKED_KINDS, ["oracle"]))
         ours = _score(_shipped(task)) + _marks(_shipped(task))
-        link = f"[{name}](docs/tasks/{page_name(task.task_id)}.md)"
+        link = f"[{name}](docs/tasks/{short_name(task.task_id)}.md)"
         lines.append([link, job, _score(fixed), _score(classical), ours, _score(oracle)])
     more = "[The scoreboard](docs/scoreboard.md) has them all, with confidence intervals and the command behind each."
-    return f"{markdown_table(lines)}\n\n{_dagger_note(core)}\n\n{_tally(current)}\n{more}"
+    return f"{markdown_table(lines)}\n\n{_dagger_note(core)}\n\n{_tally(every_task)}\n{more}"
 
 
 def _all_tasks(tasks: list[TaskResults]) -> str:
@@ -169,11 +169,9 @@ def _ranking(task: TaskResults, board: Board) -> str:
             notes.append(f"{name}: {escaped(about)} Its score minus that of `{row['rival']}` is {gap}.")
     commands = "\n".join(board["entries"][row["policy"]]["command"] for row in rows)
     versions = ", ".join(sorted({entry["version"] for entry in board["entries"].values()}))
-    successor = ALL_TASKS[task.task_id].superseded_by
     parts = [
         f"### {task.task_id}",
-        f"[The task's page](tasks/{page_name(task.task_id)}.md) has its rules. Reference: {task.reference}."
-        + (f" {successor} has taken its place." if successor else ""),
+        f"[The task's page](tasks/{short_name(task.task_id)}.md) has its rules. Reference: {task.reference}.",
         markdown_table(lines),
         *notes,
         f"<details><summary>The command behind each row (aloha-env {versions})</summary>",

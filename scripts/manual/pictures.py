@@ -15,7 +15,7 @@ from aloha_env import Timeline
 from aloha_env.tasks import ALL_TASKS
 from aloha_env.vector import AlohaVectorEnv
 from manual import hero, learned
-from manual.names import ROOT, page_name, short_name
+from manual.names import ROOT, short_name
 
 FOLDER = ROOT / "docs" / "pictures"
 _COLOURS = 48
@@ -94,7 +94,7 @@ def _draw_figure(figure: str, slots: int, stem: Path) -> None:
 OF_AGENTS: dict[str, Callable[[Path], None]] = {
     "hero": _draw_hero,
     "learned": _draw_learned,
-    **{page_name(task_id): functools.partial(_draw_task, task_id) for task_id in ALL_TASKS},
+    **{short_name(task_id): functools.partial(_draw_task, task_id) for task_id in ALL_TASKS},
 }
 # These take minutes, and change only with the simulator.
 OF_THE_MODEL: dict[str, Callable[[Path], None]] = {

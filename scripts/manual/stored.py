@@ -17,7 +17,7 @@ from aloha_baselines.evaluation.protocol import PROTOCOL_VERSION, TEST_SEEDS
 from aloha_baselines.records import Results, Row
 from aloha_baselines.registry import SHIPPED
 from aloha_env.tasks import ALL_TASKS
-from manual.names import ROOT, page_name
+from manual.names import ROOT, short_name
 
 FOLDER = ROOT / "scoreboard"
 EPISODES = 1024
@@ -134,7 +134,7 @@ def _merged(
 def _command(row: Row, policy: str) -> str:
     """All policies meet the same episodes and toss their own coins, so a row does not depend on who else played."""
     policies = [policy] if row["baseline"] or row["rival"] is None else [policy, row["rival"]]
-    out = f"results/{page_name(row['task'])}-{row['policy']}"
+    out = f"results/{short_name(row['task'])}-{row['policy']}"
     words = ["--tasks", row["task"], "--policies", *policies, "--episodes", str(EPISODES), "--out", out]
     return shlex.join(["aloha-env", "benchmark", *words])
 

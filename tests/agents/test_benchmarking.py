@@ -51,7 +51,6 @@ def test_the_protocol_is_frozen():
         "SIC": (38, 2.841),
         "Traffic": (313, 11.421),
         "Counts": (38, 2.841),
-        "Channel": (38, 2.841),
         "Channel-v1": (38, 2.841),
     }
 

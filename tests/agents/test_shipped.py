@@ -13,7 +13,7 @@ def test_five_small_seeds_name_the_commands_that_made_them(task):
     seeds, best = shipped_seeds(ALL_TASKS[task]), aloha_agents.load(task)
     assert [policy.about["seed"] for policy in seeds] == [0, 1, 2, 3, 4]
     assert_equal_trees(best.arrays, seeds[best.about["seed"]].arrays)
-    assert (SHIPPED_FOLDER / f"{task}.npz").stat().st_size < 300_000
+    assert (SHIPPED_FOLDER / task / "seed-0.npz").stat().st_size < 300_000
     for about in (policy.about for policy in seeds):
         command, options = read_arguments(about["command"].split()[1:])
         plan = make_plan(options.pop("task"), options.pop("recipe"), options.pop("seed"), options)
@@ -42,11 +42,11 @@ def test_five_small_seeds_name_the_commands_that_made_them(task):
     ],
 )
 def test_the_agent_that_load_gives_keeps_its_score(name, measure, least, fairness):
-    task = f"SlottedAloha{name}-v0"
+    task = f"SlottedAloha{name}-v{int(name == 'Channel')}"
     episodes = 32 if name in ("Churn", "Rach", "Lte") else 256
     (row,) = aloha_agents.benchmark(task, [task], episodes=episodes, grid_episodes=0, jobs=1)["rows"]
     assert (row["score"]["value"] if measure == "score" else row[measure]) >= least
-    assert (row["fairness"] or 0) >= fairness
+    assert row["metrics"].get("fairness", 0) >= fairness
     assert row["fair_enough"]
     assert not (row["bound"] and row["bound"]["exceeded"])
 

@@ -67,7 +67,7 @@ turns_without_the_last.oracle = True
 def test_a_policy_that_shuts_a_node_out_does_not_count_and_is_told_by_how_much(tmp_path):
     results = aloha_agents.benchmark(NODES, [turns_without_the_last, "fixed"], out=tmp_path, **QUICK)
     shut_out, coins = results["rows"]
-    assert shut_out["fairness"] > 0.85
+    assert shut_out["metrics"]["fairness"] > 0.85
     assert (shut_out["metrics"]["starved_share"], shut_out["fair_enough"], coins["fair_enough"]) == (0.1, False, True)
     for suffix in ("csv", "md", "html"):
         assert "starved 10.00% is 9.00% over 1.00%" in (tmp_path / f"benchmark.{suffix}").read_text()

@@ -60,7 +60,7 @@ def test_a_node_that_keeps_the_channel_is_no_winner():
 
     results = aloha_agents.benchmark("SlottedAlohaNodes-v0", [first_comer, "fixed"], episodes=4, jobs=1)
     assert [row["fair_enough"] for row in results["rows"]] == [False, True]
-    assert f"does not count: fairness {results['rows'][0]['fairness']:.3f} is 0." in benchmark_text(results)
+    assert f"does not count: fairness {results['rows'][0]['metrics']['fairness']:.3f} is 0." in benchmark_text(results)
 
 
 def test_a_table_names_the_limit_that_was_broken_and_no_other(registries):

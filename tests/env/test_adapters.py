@@ -32,7 +32,6 @@ def random_actions(space, steps):
 def test_both_checkers_pass_without_a_warning(env_id):
     with warnings.catch_warnings(action="error"):
         warnings.filterwarnings("ignore", module="matplotlib|pyparsing")  # An old Matplotlib calls a new pyparsing.
-        warnings.filterwarnings("ignore", ".*is out of date")  # Gymnasium says so of any id with a later version.
         check_env(gymnasium.make(env_id).unwrapped)
         env_checker.check_env(gymnasium.make(env_id))
 

@@ -246,7 +246,7 @@ def test_placed_nodes_have_the_law_of_their_path_loss_and_shadowing():
 
 
 def test_the_channel_task_draws_its_hidden_values_and_scores_in_units_of_c():
-    envs = gymnasium.make_vec("SlottedAlohaChannel-v0", 500)
+    envs = gymnasium.make_vec("SlottedAlohaChannel-v1", 500)
     info, networks = envs.reset(seed=0)[1], envs.networks
     assert info["optimal_sum_rate"] == pytest.approx(theory.max_sum_rate(info["num_nodes"], info["snr_db"]))
     shares = [
@@ -270,8 +270,8 @@ def test_the_channel_task_draws_its_hidden_values_and_scores_in_units_of_c():
         (lambda: aloha_env.doppler_correlation(3, 2.4, 1e-3), "carrier must be a number from 1000"),
         (lambda: gymnasium.make("SlottedAloha-v0", scenario="placed", power_control=70), "power_control must be"),
         (lambda: gymnasium.make("SlottedAloha-v0", scenario="plced"), "did you mean 'placed'"),
-        (lambda: gymnasium.make("SlottedAlohaChannel-v0", rician_k=1, rician_k_range=(0, 3)), "got both"),
-        (lambda: gymnasium.make("SlottedAlohaChannel-v0", fading_correlation_range=(0, 1)), "fading_correlation_range"),
+        (lambda: gymnasium.make("SlottedAlohaChannel-v1", rician_k=1, rician_k_range=(0, 3)), "got both"),
+        (lambda: gymnasium.make("SlottedAlohaChannel-v1", fading_correlation_range=(0, 1)), "fading_correlation_range"),
     ],
 )
 def test_bad_input(make, message):

@@ -7,6 +7,7 @@ import gymnasium
 import numpy as np
 from released.releases import (
     CHANNEL,
+    CHANNEL_V1,
     CHURN,
     COEXIST,
     DRIFT,
@@ -151,6 +152,8 @@ def play(case):
     """{"ADAPTER/NAME": values} of a case, in one environment and in a batch."""
     if case.task_id in FAIRNESS_WAS_OVER_PACKETS:
         case = case._replace(options=case.options | {"fairness_over": "packets"})
+    if case.task_id == CHANNEL:
+        case = case._replace(task_id=CHANNEL_V1)
     if case.task_id in MANY_AGENTS:
         played = {"parallel_env": play_parallel(case), "array_env": play_batch(case)}
     else:

@@ -1,6 +1,7 @@
 """The files that a release stored open whole, and do what they did."""
 
 import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from released import rounding, runs, scores
 from released.releases import (
+    CHANNEL,
+    CHANNEL_V1,
     PAPER,
     RELEASES,
     as_json,
@@ -23,7 +26,7 @@ from sb3_contrib import RecurrentPPO
 from stable_baselines3 import DQN, PPO, SAC
 
 import aloha_agents
-from aloha_baselines import storage
+from aloha_baselines import make_baseline, storage
 from aloha_baselines.reporting.report import write_report
 
 RUNS = [(release, name) for release, names in runs.RUNS.items() for name in names]
@@ -55,6 +58,8 @@ def test_a_policy_opens_whole_and_acts_as_it_did(release, name):
     run = folder_of(release) / name
     policy, then = aloha_agents.load(run), header_of(run / "policy.npz")["about"]
     about = as_json(policy.about)
+    if then["task"] == CHANNEL:
+        then |= {"task": CHANNEL_V1, "options": {"fairness_over": "packets", **then["options"]}}
     assert differences(then, about) == []
     assert about["curve"] == stored_json(release, f"{name}/results.json")["learning_curve"]
     runs.assert_same_weights(policy, run / "policy.npz")
@@ -70,6 +75,8 @@ def test_a_policy_samples_as_it_did(release, name):
 def test_a_run_evaluates_to_its_stored_results(release, name):
     then = stored_json(release, f"{name}/results.json")
     now = aloha_agents.evaluate(folder_of(release) / name, episodes=2)
+    if then["rows"][0]["task"] == CHANNEL:  # Its baselines had other settings.
+        then["rows"] = [then["rows"][0] | {"task": CHANNEL_V1}]
     assert differences(scores.measured(then), scores.measured(now)) == []
 
 
@@ -134,7 +141,10 @@ def test_results_of_the_first_release_make_a_report(tmp_path):
 def test_results_make_a_report_whose_csv_keeps_its_columns(release, tmp_path):
     results = storage.read_json(folder_of(release) / "benchmark.json", "results")
     write_report(results, tmp_path)
-    assert differences(read_csv(folder_of(release) / "benchmark.csv"), read_csv(tmp_path / "benchmark.csv")) == []
+    then = [
+        {key: cell for key, cell in line.items() if cell} for line in read_csv(folder_of(release) / "benchmark.csv")
+    ]
+    assert differences(then, read_csv(tmp_path / "benchmark.csv")) == []
     page = (tmp_path / "benchmark.html").read_text()
     assert [row["task"] for row in results["rows"] if f"{row['score']['value']:.4f}" not in page] == []
 
@@ -162,3 +172,21 @@ def test_an_env_spec_makes_its_environment(release):
     observation, info = env.reset(seed=0)
     assert (observation.shape, info["num_nodes"], envs.reset(seed=0)[0].shape) == ((8,), 30, (2, 8))
     assert [env.step(np.zeros(5))[3] for _ in range(7)] == [False] * 6 + [True]
+
+
+def test_a_tuning_file_for_a_removed_task_with_a_removed_baseline_still_tunes_the_others(tmp_path):
+    settings = {"channel-steering": {"gain": 0.5}, "fixed": {"threshold": 7.0}}
+    content = stored_json("0.3.0", "tuned.json") | {"task": CHANNEL, "options": {}, "settings": settings}
+    (tmp_path / "tuned.json").write_text(json.dumps(content))
+    env = gymnasium.make(CHANNEL_V1, fairness_over="packets")
+    action, _ = make_baseline("fixed", env, tuned=tmp_path / "tuned.json").predict(env.reset()[0])
+    assert env.unwrapped.decode_action(action)[0] == pytest.approx(7, rel=1e-4)
+
+
+def test_a_removed_name_leads_to_its_successor():
+    with pytest.raises(gymnasium.error.DeprecatedEnv, match=CHANNEL_V1):
+        gymnasium.make(CHANNEL)
+    with pytest.raises(ValueError, match=f"replaced by {CHANNEL_V1}"):
+        aloha_agents.benchmark(CHANNEL)
+    with pytest.raises(ValueError, match="replaced by 'two-rules'"):
+        aloha_agents.benchmark(CHANNEL_V1, ["channel-steering"])

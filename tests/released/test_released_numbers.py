@@ -8,18 +8,20 @@ import pytest
 from released import episodes, rounding, scores
 from released.releases import (
     ABSOLUTE,
+    CHANNEL,
     NEWEST,
     RELATIVE,
     TASK_IDS,
-    TASKS_OF_0_2,
     differences,
     folder_of,
     stored_arrays,
     stored_json,
+    without,
 )
 
 import aloha_agents
 import aloha_baselines
+from aloha_baselines.compat import REPLACED_BASELINES
 
 # A controller feeds its rounding back, until a coin falls the other way and the episode takes another course.
 SCORE_TOLERANCE = rounding.allowed(0.03)
@@ -36,18 +38,10 @@ def test_seeded_episodes_repeat(release, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task_id", TASK_IDS)
+@pytest.mark.parametrize("task_id", sorted(set(TASK_IDS) - {CHANNEL}))
 def test_every_baseline_scores_as_it_did(task_id):
-    then = stored_json(NEWEST, "scores.json")[task_id]
+    then = without(stored_json(NEWEST, "scores.json")[task_id], *REPLACED_BASELINES)
     assert scores.score_of_each(task_id, list(then)) == pytest.approx(then, abs=SCORE_TOLERANCE)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("task_id", TASKS_OF_0_2)
-def test_the_agents_of_an_earlier_release_score_as_they_did(task_id):
-    then = stored_json("0.2.0", "scores.json")[task_id]["rows"]["shipped"]["score"]["value"]
-    seeds = sorted((folder_of("0.2.0") / "shipped" / task_id).glob("seed-*.npz"))
-    assert scores.score_of_each(task_id, {"old": seeds})["old"] == pytest.approx(then, abs=SCORE_TOLERANCE)
 
 
 @pytest.mark.slow

@@ -1,9 +1,8 @@
 """The ids of the tasks in which the receiver acts."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from aloha_env.core.registry import MAIN_TASK, register_task, supersede
+from aloha_env.core.registry import MAIN_TASK, register_task
 from aloha_env.families.receiver.channels import RandomChannels
 from aloha_env.families.receiver.rewards import DeliveredLessDelay, FairSumRate
 from aloha_env.families.receiver.scenarios import DriftingNetworks, TwoGroups
@@ -48,7 +47,4 @@ def register_receiver_tasks() -> None:
     )
     register_task("SlottedAlohaCounts-v0", bare, scenario=DriftingNetworks(), feedback="counts", grid=wide_grid)
     # Unpenalised, a high threshold would serve only the nodes that are strong or in a lasting good fade.
-    on_real_channels: dict[str, Any] = {"scenario": RandomChannels(), "reward": FairSumRate()}
-    register_task("SlottedAlohaChannel-v0", bare, grid=wide_grid, fairness_over="packets", **on_real_channels)
-    register_task("SlottedAlohaChannel-v1", bare, grid=wide_grid, **on_real_channels)
-    supersede("SlottedAlohaChannel-v0", "SlottedAlohaChannel-v1")
+    register_task("SlottedAlohaChannel-v1", bare, scenario=RandomChannels(), reward=FairSumRate(), grid=wide_grid)

@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 
-from aloha_baselines.compat.released_results import flat_metrics
 from aloha_baselines.evaluation import protocol
 from aloha_baselines.evaluation.jobs import Job, play_jobs
 from aloha_baselines.evaluation.policy_spec import PolicySpec
@@ -205,7 +204,6 @@ def _row(contest: Contest, name: str, test: Summary, grid: list[GridPoint]) -> R
         "slots_to_95": settling_slots(slots, trace) if task.steady else None,
         "trace": {"slots": slots.tolist(), "score": trace.tolist()},
         "metrics": {**means},
-        **flat_metrics(means),
         "fair_enough": shortfall(metrics, test) == 0,
         "runs_within_limits": sum(shortfall(metrics, run) == 0 for run in runs),
         "bound": _bound_check(test),

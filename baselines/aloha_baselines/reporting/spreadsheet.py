@@ -6,10 +6,15 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 
-from aloha_baselines.compat.released_results import CSV_COLUMNS, FLAT_METRICS
 from aloha_baselines.records import Results, Row
 from aloha_baselines.reporting.by_task import exceeds_bound
 from aloha_baselines.reporting.tables import RATE_UNIT, broken_limits
+
+# A row's single values. Its estimates, its worst network and its metrics follow them.
+_COLUMNS = (
+    *("task", "policy", "kind", "runs", "includes_training_variance", "tuned", "sampled", "fair_enough"),
+    *("hand_made_features", "resumed", "rival", "sum_rate", "reference", "rate_ratio", "regret", "slots_to_95"),
+)
 
 
 def as_csv(results: Results) -> str:
@@ -18,17 +23,15 @@ def as_csv(results: Results) -> str:
 
 def flat_row(results: Results, row: Row) -> dict[str, object]:
     """A row as single values, with a column for each of its task's metrics and for each option of its grid."""
-    flat: dict[str, object] = {column: row.get(column) for column in CSV_COLUMNS}
+    flat: dict[str, object] = {column: row.get(column) for column in _COLUMNS}
     for name, estimate in (("score", row["score"]), ("iqm", row["iqm"]), ("difference", row["difference"])):
-        if estimate is not None:
-            flat |= {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}
+        for column, part in ((name, "value"), (f"{name}_low", "low"), (f"{name}_high", "high")):
+            flat[column] = None if estimate is None else estimate.get(part)
     for name, value in (row["worst_cell"] or {}).items():
         flat[f"worst_cell_{name}"] = json.dumps(value) if isinstance(value, list | tuple) else value
     flat |= {
         "exceeds_bound": exceeds_bound(row),
         "extra_information": ", ".join(row["extra_information"]),
-        "hand_made_features": row["hand_made_features"],
-        "resumed": row["resumed"],
         "rate_unit": RATE_UNIT,
         "broken_limits": " and ".join(broken_limits(results["metrics"][row["task"]], row)),
         "protocol_version": results["protocol"]["version"],
@@ -37,8 +40,7 @@ def flat_row(results: Results, row: Row) -> dict[str, object]:
         "options": json.dumps(results["options"][row["task"]]),
     }
     for name, value in row["metrics"].items():
-        is_taken = name in flat and name not in FLAT_METRICS
-        flat[f"metric_{name}" if is_taken else name] = value
+        flat[f"metric_{name}" if name in flat else name] = value
     return flat
 
 

@@ -75,7 +75,7 @@ def test_every_function_takes_the_home_folder(home, command):
     assert aloha_agents.evaluate("~/run", tuned="~/tuned.json", episodes=2)["rows"]
     aloha_agents.export_sb3("~/run", "~/run.zip")
     draw_figures("~/figures", [])
-    shutil.copy(SHIPPED_FOLDER / f"{PAPER}.npz", home / "a=b.npz")
+    shutil.copy(SHIPPED_FOLDER / PAPER / "seed-0.npz", home / "a=b.npz")
     words = ["--policies", "mine=~/run", "~/a=b.npz", "--standard", "--episodes", 2, "--grid-episodes", 0, "--jobs", 1]
     assert command("benchmark", *words, "--out=~/results")[0] == 0
     written = {"run", "tuned.json", "run.zip", "figures", "a=b.npz", "results"}

@@ -110,13 +110,13 @@ def test_on_channel_starving_the_weak_buys_rate_but_no_score():
 
     free, ruled = (
         aloha_agents.benchmark(
-            "SlottedAlohaChannel-v0", ["oracle-search"], episodes=4, jobs=1, ack_loss=0, fairness_floor=floor, **pins
+            "SlottedAlohaChannel-v1", ["oracle-search"], episodes=4, jobs=1, ack_loss=0, fairness_floor=floor, **pins
         )["rows"][0]
         for floor in (1e-9, 0.5)
     )
     assert free["rate_ratio"] > 1.2 * ruled["rate_ratio"]
-    assert free["fairness"] < 0.25 < 0.47 < ruled["fairness"]
-    assert free["rate_ratio"] * (free["fairness"] / 0.5) ** 1.5 < ruled["score"]["value"] / 2
+    assert free["metrics"]["fairness"] < 0.25 < 0.47 < ruled["metrics"]["fairness"]
+    assert free["rate_ratio"] * (free["metrics"]["fairness"] / 0.5) ** 1.5 < ruled["score"]["value"] / 2
 
 
 @pytest.mark.slow

@@ -357,7 +357,7 @@ def test_an_unfinished_fairness_window_is_paid_evenly_in_training_and_the_total_
     }
     rewards = {}
     for shaping in ("relative", "none"):
-        plan = plans.make_plan("SlottedAlohaChannel-v0", None, 0, options | {"shaping": shaping})
+        plan = plans.make_plan("SlottedAlohaChannel-v1", None, 0, options | {"shaping": shaping})
         rows, action = training_env(plan.task, plan.recipe).venv, plan.task.view.encode_action(25, 0.005)
         rows.seed(0), rows.reset()
         rewards[shaping] = np.array([rows.step(np.tile(action, (50, 1)))[1] for _ in range(100)])
@@ -382,8 +382,8 @@ def test_an_interrupt_just_as_an_archive_opens_a_member_prints_nothing(tmp_path,
 
 
 def test_probing_features_play_the_opening_and_keep_what_it_measured():
-    policy = aloha_agents.load(folder_of("0.2.0") / "shipped" / "SlottedAlohaChannel-v0.npz")
-    env = gymnasium.make("SlottedAlohaChannel-v0")
+    policy = aloha_agents.load(folder_of("0.2.0") / "probing")
+    env = gymnasium.make("SlottedAlohaChannel-v1")
     observation, state, settings, kept = env.reset(seed=0)[0], None, [], []
     for _ in range(4):
         action, state = policy.predict(observation, state)

@@ -62,7 +62,7 @@ class _Rules(NamedTuple):
 
 
 class CountingRing(NodeController):
-    """Nodes take turns in a ring, as in `Ring`, but they tell its size by successes, which are not wasted.
+    """Nodes take turns in a ring, and tell its size by successes, which are not wasted.
 
     - A member sends once it has heard a success from all others. An idle slot means that one has left.
     - A newcomer breaks in by sending, and the member that it hits gives way. If several broke in, they split by coins,

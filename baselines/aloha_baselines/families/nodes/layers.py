@@ -1,4 +1,4 @@
-"""Protocols for nodes of hidden, unequal SNR that see their own fading, on the SIC receiver.
+"""A protocol for nodes of hidden, unequal SNR that see their own fading, on the SIC receiver.
 
 A packet that is decoded has harmed no other, since it is cancelled before the weaker ones are tried. So a node's own
 acknowledgements tell it both how strong it is and where there is room for it.
@@ -17,8 +17,7 @@ from aloha_env.families.nodes.view import NodeView
 from aloha_env.units import to_db
 
 # The mean SNRs that a node thinks it may have: the centres of eight equal parts of the task's default range.
-_WEAKEST_DB, _MIDDLE_DB, _STRONGEST_DB = 5.0, 15.0, 25.0
-_LEVELS_DB = np.linspace(6.25, 23.75, 8)
+_LEVELS_DB, _MIDDLE_DB = np.linspace(6.25, 23.75, 8), 15.0
 # No outcome is thought less likely than this, so that one surprise cannot rule a level out.
 _LEAST_CHANCE = 0.02
 _LEAST_GAIN = 1e-9
@@ -77,40 +76,6 @@ class _StrengthLearner(NodeController):
         beliefs = beliefs.copy()
         beliefs[tries.rows] = weights / weights.sum(axis=1, keepdims=True)
         return beliefs
-
-
-@dataclass(frozen=True)
-class PowerLayersSettings(StrengthSettings):
-    """The settings of `PowerLayers`. A tuple is for a node of 5, 15 and 25 dB, and others lie between.
-
-    Attributes:
-        lowest_gains: where its band begins.
-        band_shares: the share of slots in which a Rayleigh gain is in its band, if that many are above its beginning.
-    """
-
-    lowest_gains: tuple[float, ...] = tunable((0.15, 0.7, 0.75), high=10)
-    band_shares: tuple[float, ...] = tunable((0.2, 0.4, 0.5), 0.15, 1)
-
-
-class PowerLayers(_StrengthLearner):
-    """A node sends when its gain is in a band that depends on how strong it thinks it is. It keeps no frame.
-
-    Weak nodes send at low gains and strong ones at high gains, which draws the received powers apart.
-    """
-
-    def __init__(self, view: NodeView, settings: PowerLayersSettings) -> None:
-        super().__init__(view, settings)
-        self._settings = settings
-
-    def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
-        beliefs, last_gain_db = state
-        beliefs = self._updated(beliefs, self._tries(observations, last_gain_db))
-        snr_db, anchors_db = beliefs @ _LEVELS_DB, (_WEAKEST_DB, _MIDDLE_DB, _STRONGEST_DB)
-        lowest = np.exp(np.interp(snr_db, anchors_db, np.log(self._settings.lowest_gains)))
-        share = np.interp(snr_db, anchors_db, self._settings.band_shares)
-        share_below = np.exp(-lowest) - np.exp(-self.column(observations, "fading"))
-        sending = (share_below >= 0) & (share_below < share)
-        return sending.astype(np.int64), (beliefs, self._gain_db(observations))
 
 
 @dataclass(frozen=True)

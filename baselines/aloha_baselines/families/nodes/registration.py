@@ -64,8 +64,6 @@ def _register_for_nodes() -> None:
     fading("fading-threshold", per_node.FadingThreshold, settings=per_node.FadingSettings(), featured=False)
     told_n("aloha-q", per_node.AlohaQ, settings=per_node.AlohaQSettings())
     told_n("aloha-q-published", per_node.AlohaQ, adapt=per_node.published_aloha_q, featured=False)
-    fixed_frame = partial(node, settings=per_node.AlohaQSettings(), tuned_as=(NODE_TASK, "aloha-q"))
-    fixed_frame("aloha-q-fixed-frame", per_node.AlohaQ)
     node("aloha-q-probing", holding.ProbingAlohaQ, settings=holding.ProbingAlohaQSettings(), suits=_has_one_channel)
     told_n("binary-backoff", per_node.NodeBackoff, settings=per_node.NodeBackoffSettings(), featured=False)
     node("binary-backoff-published", per_node.WindowBackoff, featured=False)
@@ -79,7 +77,6 @@ def _register_for_churn() -> None:
     node("oracle-persistent", crowds.KnownCrowd, kind="oracle", suits=_without_legacy)
     hearing = partial(node, suits=_hears_one_channel)
     hearing("counting-ring", counting_ring.CountingRing, settings=counting_ring.CountingRingSettings())
-    hearing("ring", crowds.Ring, settings=crowds.RingSettings(), adapt=for_task)
     node("barge-in", holding.BargeIn, settings=holding.BargeInSettings(), suits=_has_one_channel)
     hearing("aloha-qt", policy_tree.PolicyTree, settings=policy_tree.PolicyTreeSettings(), featured=False)
     with_names = partial(hearing, kind="hears names", env_options={"hear_winner": True}, featured=False)
@@ -96,9 +93,7 @@ def _register_for_churn() -> None:
 def _register_for_noma() -> None:
     node = partial(register_built_in, tasks="SlottedAlohaNoma-v0")
     node("oracle-planned", planned_bands.PlannedBands, kind="oracle", suits=_can_be_planned)
-    seeing = partial(node, suits=_sees_one_channel)
-    seeing("layered-frame", layers.LayeredFrame, settings=layers.LayeredFrameSettings())
-    seeing("power-layers", layers.PowerLayers, settings=layers.PowerLayersSettings())
+    node("layered-frame", layers.LayeredFrame, settings=layers.LayeredFrameSettings(), suits=_sees_one_channel)
     node("aloha-q", per_node.AlohaQ, settings=per_node.AlohaQSettings(frame_slots=3.0, failure_penalty=2.0))
     node("fixed", per_node.Persistent, kind="fixed", settings=per_node.PersistentSettings(0.3))
 

@@ -36,14 +36,10 @@ def sic_with_power(task: ReceiverTask) -> bool:
     return task.sample_network().receiver == "sic" and task.feedback != "counts"
 
 
-def real_channel_with_power(task: ReceiverTask) -> bool:
-    return theorems_hold(task) and task.feedback != "counts" and not _on_paper_channel(task)
-
-
 def one_probe_is_enough(task: ReceiverTask) -> bool:
     """Whether one step can measure a real channel's network for good, and any setting can follow."""
-    is_precise = task.slots_per_step >= 100 and not task.discrete
-    return real_channel_with_power(task) and _is_steady(task) and is_precise
+    is_precise = task.feedback != "counts" and task.slots_per_step >= 100 and not task.discrete
+    return theorems_hold(task) and not _on_paper_channel(task) and _is_steady(task) and is_precise
 
 
 def one_channel_with_counts(task: ReceiverTask) -> bool:

@@ -92,13 +92,13 @@ def fixed_oracle(env: TaskAccess, settings: FixedSettings) -> Fixed:
     return Fixed(env.task.view, settings)
 
 
-def search_oracle(env: TaskAccess, free_ladder: bool = False) -> Oracle:
+def search_oracle(env: TaskAccess) -> Oracle:
     """Searches for each network, on the simulator, the fixed setting that earns the most of the task's reward.
 
-    Its ladder of q is geometric below a cap of 1, unless `free_ladder` lets each ratio q_(i+1)/q_i differ. That
-    second stage adds 0.003 to the score on Channel-v1 (standard error 0.002, 96 validation networks).
+    It ends by moving each ratio q_(i+1)/q_i on its own, which adds 0.003 to the score on Channel (standard error
+    0.002, 96 validation networks).
 
-    It is no bound. On 64 validation networks of Channel-v0, trials ten times as long find 0.4% more (standard error
+    It is no bound. Without that last stage, on 64 validation networks, trials ten times as long find 0.4% more (error
     0.3%). Very slow fading misleads it most: with 100 nodes at 20 dB, snr_spread_db=2, rician_k=1, ack_loss=0 and
     fading_correlation=0.998, it scores 1.03 where a longer search finds 1.08.
 
@@ -112,7 +112,7 @@ def search_oracle(env: TaskAccess, free_ladder: bool = False) -> Oracle:
 
     def choose(network: Network, actions: ActionMap) -> Setting:
         shape = np.maximum(actions.min_backoff_ratio ** np.arange(actions.cutoff_phase + 1), 1e-9)
-        window = task.fairness_window
-        return Search(network, shape, merit, _TRIAL_TRANSMISSIONS, window, actions.threshold_range, free_ladder).best()
+        window, thresholds = task.fairness_window, actions.threshold_range
+        return Search(network, shape, merit, _TRIAL_TRANSMISSIONS, window, thresholds, free_ladder=True).best()
 
     return Oracle(env, choose)

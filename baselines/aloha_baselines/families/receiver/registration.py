@@ -5,7 +5,6 @@ from functools import partial
 from aloha_baselines.families.receiver import conditions, oracles, static
 from aloha_baselines.families.receiver.backlog import Backlog, BacklogOracle, BacklogSettings
 from aloha_baselines.families.receiver.backoff_search import backoff_setting
-from aloha_baselines.families.receiver.channel_steering import ChannelSteering, SteeringSettings
 from aloha_baselines.families.receiver.counts_filter import CountsFilter, CountsFilterSettings
 from aloha_baselines.families.receiver.estimator import Estimator, EstimatorSettings, SicEstimator, SicEstimatorSettings
 from aloha_baselines.families.receiver.groups_filter import GroupsFilter, GroupsFilterSettings
@@ -21,12 +20,11 @@ from aloha_baselines.registry import register_built_in, register_shipped_setting
 from aloha_baselines.settings import for_task
 from aloha_env.tasks import MAIN_TASK
 
-PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL = (
-    f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic", "Counts", "Channel")
+PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS = (
+    f"SlottedAloha{name}-v0" for name in ("Paper", "Drift", "Fair", "Groups", "SIC", "Traffic", "Counts")
 )
-CHANNEL_V1 = "SlottedAlohaChannel-v1"
-V0_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL)
-RECEIVER_TASKS = (*V0_TASKS, CHANNEL_V1)
+CHANNEL = "SlottedAlohaChannel-v1"
+RECEIVER_TASKS = (MAIN_TASK, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL)
 
 _register = partial(register_built_in, tasks=RECEIVER_TASKS)
 _for_queues = partial(_register, settings=BacklogSettings(), suits=conditions.has_queues, adapt=for_task)
@@ -41,9 +39,7 @@ def register_receiver_baselines() -> None:
 
 def _register_oracles() -> None:
     oracle = partial(_register, kind="oracle")
-    search = partial(oracle, "oracle-search", suits=conditions.needs_search)
-    search(oracles.search_oracle, tasks=V0_TASKS)
-    search(partial(oracles.search_oracle, free_ladder=True), tasks=CHANNEL_V1)
+    oracle("oracle-search", oracles.search_oracle, suits=conditions.needs_search)
     oracle("oracle-theorem", oracles.theorem_oracle, suits=conditions.theorems_hold)
     memoryless = partial(oracles.Oracle, choose=oracles.memoryless_setting)
     oracle("oracle-memoryless", memoryless, suits=conditions.has_formulas)
@@ -60,27 +56,14 @@ def _register_estimators() -> None:
     capture(tasks=SIC, tuned_as=(MAIN_TASK, "estimator"))  # What SIC has under this name is for the next estimator.
     sic = partial(_register, "estimator", SicEstimator, settings=SicEstimatorSettings())
     sic(suits=conditions.sic_with_power, tuned_as=(SIC, "estimator"))
-    _register_for_real_channels()
+    two_rules = partial(_register, "two-rules", TwoRules, settings=TwoRulesSettings())
+    two_rules(suits=conditions.one_probe_is_enough, tuned_as=(CHANNEL, "two-rules"))
     groups = partial(_register, "bayes-groups", GroupsFilter, settings=GroupsFilterSettings())
     groups(suits=conditions.has_unequal_snrs, tuned_as=(GROUPS, "bayes-groups"))
     counts = partial(_register, tasks=(MAIN_TASK, DRIFT, COUNTS), settings=CountsFilterSettings(), adapt=for_task)
     counts("bayes-counts", CountsFilter, suits=conditions.one_channel_with_counts)
     counts("bayes-counts", CountsFilter, suits=conditions.one_channel_with_power, featured=False)
     _for_queues("backlog", Backlog, tuned_as=(TRAFFIC, "backlog"))
-
-
-def _register_for_real_channels() -> None:
-    steering = partial(
-        _register,
-        "channel-steering",
-        ChannelSteering,
-        settings=SteeringSettings(),
-        suits=conditions.real_channel_with_power,
-    )
-    steering(tasks=V0_TASKS, tuned_as=(CHANNEL, "channel-steering"))
-    steering(tasks=CHANNEL_V1, featured=False)
-    two_rules = partial(_register, "two-rules", TwoRules, settings=TwoRulesSettings())
-    two_rules(tasks=(CHANNEL, CHANNEL_V1), suits=conditions.one_probe_is_enough)
 
 
 def _register_simple_rules() -> None:

@@ -74,7 +74,7 @@ def test_a_recipe_that_cannot_work_names_one_that_can(task, options, message, tm
 
 
 @pytest.mark.slow
-def test_the_shipped_agent_beats_the_protocol_without_a_frame():
-    learned, slotless = aloha_agents.benchmark(NOMA, [NOMA, "power-layers"], episodes=32, jobs=1)["rows"]
+def test_the_shipped_agent_beats_the_best_fixed_probability():
+    learned, fixed = aloha_agents.benchmark(NOMA, [NOMA, "fixed"], episodes=32, jobs=1)["rows"]
     assert learned["fair_enough"]
-    assert learned["score"]["value"] > slotless["score"]["value"] + 0.2
+    assert learned["score"]["value"] > fixed["score"]["value"] + 0.55

@@ -11,8 +11,6 @@ from helpers import (
 )
 
 import aloha_agents
-import aloha_env
-from aloha_baselines import make_baseline
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.rollouts import play_episodes
 from aloha_baselines.evaluation.summaries import summarise
@@ -42,27 +40,10 @@ def test_rivests_rule_keeps_near_the_memoryless_optimum():
     assert score.mean() == pytest.approx(0.374, abs=0.02)
 
 
-def test_the_ring_admits_a_newcomer_and_closes_a_gap():
-    env = aloha_env.parallel_env(CHURN, schedule=[(0, 150), *[(0, None)] * 5, (100, None)], max_episode_steps=200)
-    ring, (observations, _), states, winners = make_baseline("ring", env), env.reset(seed=0), {}, []
-    while env.agents:
-        actions = {}
-        for node in env.agents:
-            actions[node], states[node] = ring.predict(observations[node], states.get(node))
-        observations, rewards, *_ = env.step(actions)
-        winners.append(next((node for node, reward in rewards.items() if reward), None))
-    for start, count in ((80, 6), (136, 7), (180, 6)):
-        turns = winners[start : start + 2 * count]
-        assert turns[:count] == turns[count:]
-        assert len(set(turns) - {None}) == count
-    assert winners[150:].count(None) == 1
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "least"), [("ring", 0.9), ("aloha-qtf", 0.7)])
-def test_the_protocols_are_efficient_and_fair_under_churn(name, least):
-    summary = played(CHURN, name, 128)
-    assert summary["score"].mean() > least
+def test_aloha_qtf_is_efficient_and_fair_under_churn():
+    summary = played(CHURN, "aloha-qtf", 128)
+    assert summary["score"].mean() > 0.7
     assert summary["metric_fairness"].mean() > 0.8
     newcomers = summary["weights_newcomer_wait"].mean()
     assert mean_wait(summary) < 100 + 2 * standard_error(summary["metric_newcomer_wait"]) / newcomers
@@ -96,10 +77,12 @@ class SlowDoor(ClosedShop):
 
 @pytest.mark.slow
 def test_a_policy_that_starves_newcomers_does_not_count():
-    rows = aloha_agents.benchmark(CHURN, [ClosedShop, SlowDoor, "ring"], episodes=16, grid_episodes=0, jobs=1)["rows"]
+    rows = aloha_agents.benchmark(CHURN, [ClosedShop, SlowDoor, "counting-ring"], episodes=16, grid_episodes=0, jobs=1)[
+        "rows"
+    ]
     closed, slow, ring = rows
     assert min(closed["score"]["value"], slow["score"]["value"]) > ring["score"]["value"]
-    assert closed["fairness"] < 0.8 < slow["fairness"]
+    assert closed["metrics"]["fairness"] < 0.8 < slow["metrics"]["fairness"]
     assert [row["fair_enough"] for row in rows] == [False, False, True]
 
 

@@ -85,7 +85,7 @@ def test_a_node_learns_how_strong_it_is():
 
 @pytest.mark.slow
 def test_each_idea_pays_and_all_keep_the_limits():
-    names = ("fixed", "power-layers", "layered-frame", "oracle-planned")
+    names = ("fixed", "layered-frame", "oracle-planned")
     summaries = [summarise_baseline(NOMA, name, seeds(24)) for name in names]
     for gains in np.diff([summary["score"] for summary in summaries], axis=0):
         assert gains.mean() > SIGMAS * standard_error(gains)
@@ -95,6 +95,6 @@ def test_each_idea_pays_and_all_keep_the_limits():
 
 
 def test_only_the_baselines_that_can_play_are_offered():
-    assert {"oracle-planned", "layered-frame", "power-layers"} < set(baseline_names(NOMA))
+    assert {"oracle-planned", "layered-frame"} < set(baseline_names(NOMA))
     for options in ({"see_fading": False}, {"num_channels": 2}):
         assert list(baselines(make_task(NOMA, options))) == ["aloha-q", "fixed"]

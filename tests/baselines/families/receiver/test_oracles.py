@@ -55,12 +55,8 @@ def test_the_searched_oracle_is_not_beaten_by_an_agent_at_20_nodes():
     assert searched["high"] > agent["value"]
 
 
-@pytest.mark.filterwarnings("ignore:.*Channel-v0 is out of date")
-def test_on_channel_only_the_oracle_of_v1_frees_its_ladder():
-    spreads = []
-    for task_id in ("SlottedAlohaChannel-v0", "SlottedAlohaChannel-v1"):
-        env = gymnasium.make(task_id, num_nodes=40, snr_db=20)
-        action, _ = make_baseline("oracle-search", env).predict(env.reset(seed=0)[0])
-        spreads.append(np.ptp(action[2:]))
-    assert spreads[0] < 1e-6
-    assert spreads[1] > 0.05
+@pytest.mark.slow
+def test_the_search_finds_a_ladder_that_is_not_geometric():
+    env = gymnasium.make("SlottedAlohaChannel-v1", num_nodes=40, snr_db=20)
+    action, _ = make_baseline("oracle-search", env).predict(env.reset(seed=0)[0])
+    assert np.ptp(action[2:]) > 0.05

@@ -11,25 +11,22 @@ from aloha_baselines.registry import baselines
 from aloha_env import Timeline
 from aloha_env.tasks import make_task
 
-V0, V1 = "SlottedAlohaChannel-v0", "SlottedAlohaChannel-v1"
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*Channel-v0 is out of date")
+V1 = "SlottedAlohaChannel-v1"
 
 
 @pytest.mark.slow
-def test_two_rules_beats_steering_with_the_settings_of_either_version():
-    small = {"num_nodes_range": (20, 80)}  # Large crowds take long to simulate.
-    steering = scores(V1, "channel-steering", 192, **small)
-    for task_id in (V0, V1):
-        gaps = scores(task_id, "two-rules", 192, fairness_over="bits", **small) - steering
-        assert gaps.mean() > SIGMAS * standard_error(gaps)
+@pytest.mark.parametrize(("task_id", "channel"), [(V1, {}), ("SlottedAloha-v0", {"rician_k": 10, "ack_loss": 0.05})])
+def test_two_rules_beats_the_papers_estimator_on_real_channels(task_id, channel):
+    options = {"num_nodes_range": (20, 80), **channel}  # Large crowds take long to simulate.
+    gaps = scores(task_id, "two-rules", 96, **options) - scores(task_id, "estimator", 96, **options)
+    assert gaps.mean() > SIGMAS * standard_error(gaps)
 
 
 def test_two_rules_does_not_pad():
     """It earns as much where the fairness index counts bits."""
     options = {"num_nodes": 24, "snr_spread_db": 6, "snr_db_range": (-10, 10)}
     over_packets, over_bits = (
-        scores(V0, "two-rules", 16, fairness_over=unit, **options) for unit in ("packets", "bits")
+        scores(V1, "two-rules", 16, fairness_over=unit, **options) for unit in ("packets", "bits")
     )
     assert over_bits.mean() == pytest.approx(over_packets.mean(), abs=0.001)
 
@@ -55,10 +52,10 @@ def test_two_rules_does_not_pad():
     ],
     ids=str,
 )
-def test_two_rules_keeps_up_with_steering_under_other_options(options):
+def test_two_rules_stays_ahead_under_other_options(options):
     options = {"num_nodes": 30, "max_episode_steps": 40} | options
-    ours, steering = (scores(V1, name, 12, **options).mean() for name in ("two-rules", "channel-steering"))
-    assert ours > 0.97 * steering
+    ours, estimator = (scores(V1, name, 12, **options).mean() for name in ("two-rules", "estimator"))
+    assert ours > estimator
 
 
 @pytest.mark.parametrize(

@@ -189,8 +189,12 @@ def test_barring_by_the_backlog_suits_any_cell(options):
     )
     rows = {row["policy"]: row for row in results["rows"]}
     oracle, filtered, fixed, jammed = (rows[name] for name in ("oracle-backlog", "backlog", "fixed", "no-barring"))
-    assert min(oracle["served_share"], filtered["served_share"]) > 0.99 > jammed["served_share"]
-    assert filtered["delay_ms"] == pytest.approx(oracle["delay_ms"], rel=0.05)
+    assert (
+        min(oracle["metrics"]["served_share"], filtered["metrics"]["served_share"])
+        > 0.99
+        > jammed["metrics"]["served_share"]
+    )
+    assert filtered["metrics"]["delay_ms"] == pytest.approx(oracle["metrics"]["delay_ms"], rel=0.05)
     assert filtered["score"]["value"] > fixed["score"]["value"]
 
 
@@ -198,10 +202,10 @@ def test_barring_by_the_backlog_suits_any_cell(options):
 def test_the_shipped_seeds_serve_30000_devices_nearly_as_fast_as_the_oracle(tmp_path):
     policies = ["shipped", "oracle-backlog"]
     learned, oracle = aloha_agents.benchmark(RACH, policies, num_nodes=30_000, episodes=8, jobs=1, out=tmp_path)["rows"]
-    assert (learned["runs"], learned["served_share"] > 0.99, learned["fairness"]) == (5, True, None)
-    assert learned["delay_ms"] < 1.1 * oracle["delay_ms"]
+    assert (learned["runs"], learned["metrics"]["served_share"] > 0.99) == (5, True)
+    assert learned["metrics"]["delay_ms"] < 1.1 * oracle["metrics"]["delay_ms"]
     for suffix in ("md", "html", "tex"):
-        assert f"{learned['p95_delay_ms']:,.0f}" in (tmp_path / f"benchmark.{suffix}").read_text()
+        assert f"{learned['metrics']['p95_delay_ms']:,.0f}" in (tmp_path / f"benchmark.{suffix}").read_text()
     assert "collisions_per_device" in (tmp_path / "benchmark.csv").read_text()
 
 

@@ -3,9 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from aloha_baselines.compat.released_results import FLAT_METRICS
-
 Content = dict[str, Any]
+
+# The baselines that a stronger one of the same idea has replaced, each with its successor.
+REPLACED_BASELINES = {
+    "aloha-q-fixed-frame": "aloha-q-probing",
+    "channel-steering": "two-rules",
+    "power-layers": "layered-frame",
+    "ring": "counting-ring",
+}
+_CHANNEL_V0, _CHANNEL_V1 = "SlottedAlohaChannel-v0", "SlottedAlohaChannel-v1"
 
 
 def _plan_to_2(plan: Content) -> Content:
@@ -77,7 +84,7 @@ def _metric_of_3(name: str) -> Content:
 def _results_to_4(results: Content) -> Content:
     rows, metrics, steady = [], {}, {}
     for row in results["rows"]:
-        values = {name: row[name] for name in FLAT_METRICS if row[name] is not None}
+        values = {name: row[name] for name in _SHOWN_IN_3 if row[name] is not None}
         added = {"metrics": values, "extra_information": [], "shown": True, "runs_within_limits": None}
         rows.append(row | added | {"baseline": row["kind"] not in ("learned", "learned oracle", "user")})
         metrics[row["task"]] = [_metric_of_3(name) for name in values]
@@ -95,16 +102,43 @@ def _results_to_6(results: Content) -> Content:
     return results | {"rows": [row | {"resumed": None} for row in results["rows"]]}
 
 
+def _without_channel_v0(task: Content) -> Content:
+    """Channel-v0 was Channel-v1 with a fairness index over packets."""
+    over_packets, definition = {"fairness_over": "packets"}, task.get("definition")
+    if task["task"] == _CHANNEL_V0:
+        return task | {"task": _CHANNEL_V1, "options": over_packets | task["options"]}
+    if definition is not None and definition["base"] == _CHANNEL_V0:
+        return task | {"definition": {"base": _CHANNEL_V1, "options": over_packets | definition["options"]}}
+    return task
+
+
 def _run_to_3(config: Content) -> Content:
     """Version 2 did not store the number of test episodes, and a resumed run had 256."""
-    return config | {"episodes": 256}
+    return _without_channel_v0(config) | {"episodes": 256}
+
+
+def _policy_to_3(header: Content) -> Content:
+    about = _without_channel_v0(header["about"])
+    return header | {"about": about, "view": header["view"] | {"task_id": about["task"]}}
+
+
+def _checkpoint_to_3(header: Content) -> Content:
+    return header | {"plan": _without_channel_v0(header["plan"])}
+
+
+def _tuning_to_2(tuning: Content) -> Content:
+    """The settings of replaced baselines stay in the file, where no baseline looks for them."""
+    replaced = {name: values for name, values in tuning["settings"].items() if name in REPLACED_BASELINES}
+    settings = {name: values for name, values in tuning["settings"].items() if name not in replaced}
+    return _without_channel_v0(tuning) | {"settings": settings, "replaced_settings": replaced}
 
 
 # For each kind of file, the step from version 1 to 2, then from 2 to 3, and so on.
 _STEPS: dict[str, list[Callable[[Content], Content]]] = {
     "run": [_plan_to_2, _run_to_3],
-    "policy": [_policy_to_2],
-    "checkpoint": [_checkpoint_to_2],
+    "policy": [_policy_to_2, _policy_to_3],
+    "checkpoint": [_checkpoint_to_2, _checkpoint_to_3],
+    "tuning": [_tuning_to_2],
     "results": [_results_to_2, _results_to_3, _results_to_4, _results_to_5, _results_to_6],
 }
 

@@ -1,1 +1,0 @@
-"""Code that only the files and programs of earlier releases need."""
