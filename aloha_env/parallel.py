@@ -12,12 +12,11 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from aloha_env import checks
+from aloha_env.adapter import OwnRandomness, TaskAccess, spaces_of
 from aloha_env.core.engine import Info, Report
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import TaskOptions
 from aloha_env.options import OptionValues
-from aloha_env.seeding import OwnRandomness
-from aloha_env.task_access import TaskAccess, spaces_of
 from aloha_env.tasks import NODE_TASK, make_task
 
 Value = TypeVar("Value")

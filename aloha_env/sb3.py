@@ -8,12 +8,12 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from aloha_env.adapter import TaskAccess
+from aloha_env.checks import require_torch_stack
 from aloha_env.core.engine import Info
 from aloha_env.option_types import RenderOptions
 from aloha_env.single import AlohaEnv, refuse_many_agents
-from aloha_env.task_access import TaskAccess
 from aloha_env.tasks import MAIN_TASK, lists_task_options
-from aloha_env.torch_stack import require_torch_stack
 from aloha_env.vector import AlohaVectorEnv
 
 require_torch_stack("aloha_env.sb3")

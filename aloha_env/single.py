@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.adapter import OwnRandomness, TaskAccess, spaces_of
 from aloha_env.core.engine import Info
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
 from aloha_env.options import OptionValues
-from aloha_env.seeding import OwnRandomness
-from aloha_env.task_access import TaskAccess, spaces_of
 from aloha_env.tasks import MAIN_TASK, lists_task_options, make_task
 
 

@@ -10,9 +10,9 @@ from typing import TypeVar
 from aloha_env import checks
 from aloha_env.core.registry import ALL_TASKS, MAIN_TASK, TASKS, all_task_options, find_task, make_task
 from aloha_env.core.task import Task
-from aloha_env.families.nodes.registration import NODE_TASK, register_node_tasks
-from aloha_env.families.rach.registration import register_rach_tasks
-from aloha_env.families.receiver.registration import register_receiver_tasks
+from aloha_env.families.nodes import NODE_TASK, register_node_tasks
+from aloha_env.families.rach import register_rach_tasks
+from aloha_env.families.receiver import register_receiver_tasks
 from aloha_env.options import OptionValues, add_to_docstring
 
 __all__ = ["ALL_TASKS", "MAIN_TASK", "NODE_TASK", "TASKS", "Task", "find_task", "make_task"]

@@ -12,12 +12,11 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.adapter import OwnRandomness, TaskAccess, checked_generator, spaces_of
 from aloha_env.core.engine import Info, Report
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
 from aloha_env.options import OptionValues
-from aloha_env.seeding import OwnRandomness, checked_generator
-from aloha_env.task_access import TaskAccess, spaces_of
 from aloha_env.tasks import MAIN_TASK, Task, lists_task_options, make_task
 
 _TASKS_OWN: Any = object()

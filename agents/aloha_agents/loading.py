@@ -16,8 +16,8 @@ from aloha_baselines.evaluation.outside_policy import as_ours
 from aloha_baselines.evaluation.policy_spec import UnsuitedError
 from aloha_baselines.policy import own_env
 from aloha_env import checks
+from aloha_env.checks import require_torch_stack
 from aloha_env.tasks import ALL_TASKS, Task, make_task
-from aloha_env.torch_stack import require_torch_stack
 
 SHIPPED_FOLDER = Path(__file__).parent / "shipped"
 BEST_SEEDS = SHIPPED_FOLDER / "best.json"  # by task id, the name of a file in that task's folder

@@ -27,9 +27,9 @@ from aloha_baselines.evaluation.workers import local_processes, run_calls
 from aloha_baselines.progress import progress_bar
 from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
+from aloha_env.checks import require_torch_stack
 from aloha_env.options import OptionValues
 from aloha_env.tasks import Task, make_task, refuse_misspelt_arguments
-from aloha_env.torch_stack import require_torch_stack
 
 # A thread of the simulator needs this many environments to pay for itself.
 _ENVS_FOR_A_THREAD = 32

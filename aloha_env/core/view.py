@@ -2,18 +2,45 @@
 
 import copy
 import dataclasses
+import os
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, SupportsIndex
 
 import numpy as np
 from gymnasium.spaces import Box, Space
 
 from aloha_env import checks
-from aloha_env.core.coins import UnseededGenerator
 from aloha_env.options import OptionValues, set_fields
+
+
+class UnseededGenerator(np.random.Generator):
+    """A generator that is seeded by the operating system, and so is each copy of it, whether pickled or forked.
+
+    Copies of an ordinary generator repeat its draws, and nodes that toss the same coins collide in every slot.
+    """
+
+    def __init__(self, bit_generator: np.random.BitGenerator | None = None) -> None:
+        super().__init__(bit_generator or np.random.PCG64())
+        _ALIVE.add(self)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[type["UnseededGenerator"], tuple[()]]:
+        return UnseededGenerator, ()
+
+
+_ALIVE: weakref.WeakSet[UnseededGenerator] = weakref.WeakSet()
+
+
+def _seed_all_anew() -> None:
+    for generator in _ALIVE:
+        np.random.Generator.__init__(generator, np.random.PCG64())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_seed_all_anew)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env import checks
-from aloha_env.legacy import LegacyNode, Mix, legacy_mix
+from aloha_env.neighbours import LegacyNode, Mix, legacy_mix
 
 OBJECTIVES = ("sum", "proportional")
 # The limit is a few seconds, and admits the backoff of IEEE 802.11, "backoff:16,6".

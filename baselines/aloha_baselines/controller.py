@@ -4,7 +4,7 @@ from aloha_baselines.families.nodes.controller import NodeController
 from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.policy import Controller, Policy, State, ViewController
 from aloha_env.families.nodes.view import NodeView
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 
 __all__ = [
     "Controller",
@@ -12,7 +12,11 @@ __all__ = [
     "NodeView",
     "Policy",
     "PublicView",
+    "ReceiverView",
     "SettingController",
     "State",
     "ViewController",
 ]
+
+
+PublicView = ReceiverView

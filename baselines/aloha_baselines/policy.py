@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import Network, checks
-from aloha_env.core.coins import UnseededGenerator
-from aloha_env.core.view import View
+from aloha_env.core.view import UnseededGenerator, View
 
 # Arrays with one row for each environment, or for each node.
 State = tuple[np.ndarray, ...]

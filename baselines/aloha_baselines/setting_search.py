@@ -16,7 +16,7 @@ import numpy as np
 
 from aloha_env import Network, checks
 from aloha_env.kernel import state
-from aloha_env.player import Player
+from aloha_env.simulation import Player
 from aloha_env.theory.fixed_point import mean_wait
 from aloha_env.units import bits_per_packet, whole_packet_threshold
 

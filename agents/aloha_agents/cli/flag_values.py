@@ -10,8 +10,7 @@ from typing import Any, Literal, NamedTuple, Self
 from aloha_agents.flags import NONE
 from aloha_baselines.storage import user_path
 from aloha_env import checks
-from aloha_env.options import Option
-from aloha_env.options.values import Count, Word
+from aloha_env.options import Count, Option, Word
 
 # What a command was given, by name. The function that a command calls checks each value.
 Given = dict[str, Any]

@@ -11,12 +11,12 @@ from aloha_baselines.evaluation.outputs import MEANINGS
 from aloha_baselines.evaluation.outside_policy import as_ours, check_same_meaning
 from aloha_baselines.evaluation.policy_spec import Given, PolicySpec, UnsuitedError, takes_a_batch
 from aloha_env import checks
+from aloha_env.adapter import origin_of_spaces
+from aloha_env.checks import require_torch_stack
 from aloha_env.core.task_options import TaskDescription
 from aloha_env.core.view import View, view_from
 from aloha_env.options import OptionValues, plain_options
-from aloha_env.task_access import origin_of_spaces
 from aloha_env.tasks import Task
-from aloha_env.torch_stack import require_torch_stack
 
 if TYPE_CHECKING:
     from aloha_agents.external.wrapping import Wrapper

@@ -12,8 +12,8 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv, VecFrameStac
 from aloha_agents.external.wrapping import Wrapper, layers
 from aloha_baselines.evaluation.copies import copied
 from aloha_baselines.evaluation.outside_policy import TRANSPARENT
+from aloha_env.adapter import TaskAccess
 from aloha_env.core import Task
-from aloha_env.task_access import TaskAccess
 
 _SAY = "say how to build it, as in aloha_agents.Agent(model, wrappers=[...])"
 

@@ -17,8 +17,8 @@ from aloha_baselines.evaluation.outside_policy import check_same_meaning
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.evaluation.versions import package_digest
 from aloha_baselines.policy import Controller, State, ViewController
+from aloha_env.adapter import origin_of_spaces
 from aloha_env.core.view import UnknownViewError, View, view_from
-from aloha_env.task_access import origin_of_spaces
 from aloha_env.tasks import ALL_TASKS
 
 if TYPE_CHECKING:

@@ -1,6 +1,7 @@
-"""The rate that a network's score is measured against: `info["optimal_sum_rate"]`."""
+"""The rate that a network's score is measured against, and the strict bounds that only a bug can exceed."""
 
 import functools
+from collections.abc import Sequence
 from importlib import resources
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from aloha_env import checks, theory
+from aloha_env.core.task import Bound
 from aloha_env.network import Network
+from aloha_env.theory.references import best_even_schedule
 from aloha_env.theory.theorems import theorem_3
 from aloha_env.units import bits_per_packet, from_db
 
@@ -99,3 +102,26 @@ def _sic_fit() -> np.ndarray:
         table = np.loadtxt(file, delimiter=",", skiprows=1)
     basis = _basis(_unit_square(table[:, 0], table[:, 1]))
     return np.linalg.lstsq(basis, np.log(table[:, 2:5]))[0]
+
+
+@functools.lru_cache(maxsize=4096)
+def _memoryless(network: Network) -> float:
+    return theory.memoryless_optimum(network).sum_rate
+
+
+def memoryless_bound(networks: Sequence[Network]) -> Bound:
+    """The bound on every controller without backoff, for one steady network in each episode."""
+    return Bound("exact memoryless optimum", np.array([_memoryless(network) for network in networks]))
+
+
+def scheduled_bound(counts: np.ndarray, levels: np.ndarray, channels: int) -> Bound:
+    """The bound on every policy, for `counts` nodes at `levels` dB in each [episode, step]."""
+    pairs = np.column_stack([counts.ravel(), levels.ravel()]).astype(float)
+    return Bound("scheduled ceiling", _ceilings(pairs.tobytes(), channels).reshape(counts.shape).mean(axis=1))
+
+
+@functools.lru_cache(maxsize=8)  # Every policy of a benchmark meets the same networks.
+def _ceilings(pairs: bytes, channels: int) -> np.ndarray:
+    distinct, inverse = np.unique(np.frombuffer(pairs).reshape(-1, 2), axis=0, return_inverse=True)
+    ceilings = [best_even_schedule(int(count), from_db(snr_db), channels)[2] for count, snr_db in distinct.tolist()]
+    return np.array(ceilings)[inverse]

@@ -10,9 +10,7 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.batch import Batch, sizes_for
 from aloha_env.core.engine import Generators, Info, Report
-from aloha_env.families.common.slot_engine import SlotEngine
-from aloha_env.families.common.slot_scene import SlotScene
-from aloha_env.families.nodes.fading import draw_gains
+from aloha_env.families.common.slot_engine import SlotEngine, SlotScene
 from aloha_env.families.nodes.lineup import Lineup, Neighbours
 from aloha_env.kernel import state
 from aloha_env.kernel.crowd import CENSUS, FOREVER, LEGACY, PLACE, STAY, Crowds, judge_open_windows
@@ -22,6 +20,7 @@ from aloha_env.network import Network
 
 if TYPE_CHECKING:
     from aloha_env.families.nodes.task import DecisionTask
+
 
 # Names are multiples of 1 / _NAMES in (0, 1], which a float32 holds exactly.
 _NAMES = 2**24
@@ -290,3 +289,9 @@ def _as_array(actions: object, allowed: str) -> np.ndarray:
         return np.asarray(checks.plain(actions))
     except ValueError:
         raise ValueError(f"actions must be an array, each {allowed}, got {checks.show(actions)}") from None
+
+
+def draw_gains(rng: np.random.Generator, rician_k: float, shape: tuple[int, ...]) -> np.ndarray:
+    """Independent power gains with a mean of 1. A Rician factor of 0 gives Rayleigh fading."""
+    real, imaginary = rng.normal(0, np.sqrt(0.5), (2, *shape))
+    return ((np.sqrt(rician_k) + real) ** 2 + imaginary**2) / (rician_k + 1)

@@ -11,9 +11,9 @@ import numpy as np
 from aloha_env import checks, theory
 from aloha_env.core.metrics import Steps
 from aloha_env.core.task import Bound
-from aloha_env.families.common import bounds
-from aloha_env.families.common.node_snrs import stored_options_for_new_snrs
+from aloha_env.families.common import references
 from aloha_env.families.common.references import reference, reference_name
+from aloha_env.families.common.slot_task import stored_options_for_new_snrs
 from aloha_env.families.nodes.lineup import MAX_AGENTS, Lineup, lasting_stays
 from aloha_env.families.nodes.task import DecisionTask
 from aloha_env.network import CHANNEL_OPTIONS, ONE_BIT_THRESHOLD, THRESHOLD, Network, channel_of
@@ -106,7 +106,7 @@ class NodeTask(DecisionTask):
         if self.see_fading or any(channel_of(self).values()) or network.receiver != "capture" or not network.equal_snrs:
             return None
         counts = np.full((len(seeds), 1), network.num_nodes)
-        return bounds.scheduled(counts, np.full(len(seeds), network.snr_db), self.num_channels)
+        return references.scheduled_bound(counts, np.full(len(seeds), network.snr_db), self.num_channels)
 
     def reset_option_names(self) -> list[str]:
         return ["num_nodes", "snr_db", *CHANNEL_OPTIONS, *super().reset_option_names()]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.kernel.crowd import FOREVER
-from aloha_env.legacy import Mix
+from aloha_env.neighbours import Mix
 from aloha_env.network import Network
 
 MAX_AGENTS = 100_000

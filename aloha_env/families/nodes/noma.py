@@ -9,9 +9,8 @@ from aloha_env import checks
 from aloha_env.core.engine import Generators, Report
 from aloha_env.core.metrics import Steps
 from aloha_env.core.task import Bound
-from aloha_env.families.common.node_snrs import stored_options_for_new_snrs
-from aloha_env.families.nodes.engine import NodeEngine
-from aloha_env.families.nodes.fading import draw_gains
+from aloha_env.families.common.slot_task import stored_options_for_new_snrs
+from aloha_env.families.nodes.engine import NodeEngine, draw_gains
 from aloha_env.families.nodes.fixed_set import DEFAULT_NODES, NodeTask
 from aloha_env.families.nodes.lineup import MAX_AGENTS, Lineup, lasting_stays
 from aloha_env.families.nodes.task import DecisionTask

@@ -14,12 +14,11 @@ from aloha_env import checks
 from aloha_env.core import Metric
 from aloha_env.core.engine import Info
 from aloha_env.core.metrics import sum_of
-from aloha_env.families.common.fairness import TaskWithFairness
-from aloha_env.families.common.node_snrs import refuse_unconfirmed_pair
+from aloha_env.families.common.slot_task import TaskWithFairness, refuse_unconfirmed_pair
 from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.lineup import Lineup
 from aloha_env.families.nodes.view import NodeView
-from aloha_env.legacy import Mix, legacy_mix
+from aloha_env.neighbours import Mix, legacy_mix
 from aloha_env.network import ANY_SNR_DB, ONE_BIT_THRESHOLD, Network, access_of, channel_of
 from aloha_env.options import Boolean, Number, OptionValues, Values, Whole, option, same_as
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from aloha_env.batch import sizes_for
 from aloha_env.core.engine import Engine, Generators, Info, Report
-from aloha_env.families.rach.constants import LEAST_PAUSE_MS, SLOT_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, STEP_SLOTS
 from aloha_env.families.rach.gate import Gate
 from aloha_env.families.rach.scene import RachScene
 from aloha_env.families.rach.truth import SOON_STEPS, describe_cells

@@ -14,7 +14,7 @@ from numba import int64
 
 from aloha_env import checks
 from aloha_env.batch import Batch
-from aloha_env.families.rach.constants import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, STEP_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, STEP_MS, STEP_SLOTS
 from aloha_env.kernel.bookkeeping import enter_phase
 from aloha_env.kernel.draws import BLOCK, next_pair
 from aloha_env.kernel.intrinsics import larger

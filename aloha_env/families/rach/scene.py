@@ -6,8 +6,8 @@ import numpy as np
 
 from aloha_env.core.engine import Info
 from aloha_env.core.rendering import Scene
-from aloha_env.families.common.slot_scene import MARK_COLOURS
-from aloha_env.families.rach.constants import STEP_MS
+from aloha_env.families.common.slot_engine import MARK_COLOURS
+from aloha_env.families.rach.bursts import STEP_MS
 from aloha_env.families.rach.view import BarringView
 
 if TYPE_CHECKING:

@@ -12,15 +12,21 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from aloha_env import checks
-from aloha_env.core import Metric, Task
+from aloha_env.core import Metric, Task, last_of
 from aloha_env.core.engine import Info
-from aloha_env.core.metrics import Steps
+from aloha_env.core.metrics import PerEpisode, Steps
 from aloha_env.core.task import Bound
 from aloha_env.families.rach import truth
-from aloha_env.families.rach.bursts import DRAWN_FROM, MOST_MS, DeviceBursts
-from aloha_env.families.rach.constants import LONGEST_TIMER, MOST_BARRING_MS, STEP_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import (
+    DRAWN_FROM,
+    LONGEST_TIMER,
+    MOST_BARRING_MS,
+    MOST_MS,
+    STEP_MS,
+    STEP_SLOTS,
+    DeviceBursts,
+)
 from aloha_env.families.rach.engine import RachEngine
-from aloha_env.families.rach.metrics import OTHER_METRICS, SERVED_SHARE
 from aloha_env.families.rach.view import BarringView
 from aloha_env.families.receiver.actions import ActionMap
 from aloha_env.families.receiver.rewards import DeliveredLessDelay, Reward
@@ -28,6 +34,52 @@ from aloha_env.families.receiver.scenarios import values_to_draw
 from aloha_env.families.receiver.task import ReceiverTask
 from aloha_env.network import ONE_BIT_THRESHOLD
 from aloha_env.options import NOT_AN_OPTION, Boolean, ListOf, Number, OptionValues, Whole, option, same_as
+
+
+def _for_each_device(key: str) -> PerEpisode:
+    def share(steps: Steps) -> np.ndarray:
+        return last_of(key)(steps) / last_of("num_nodes")(steps)
+
+    return share
+
+
+SERVED_SHARE = Metric(
+    "served_share",
+    _for_each_device("served"),
+    "The share of the devices that were served.",
+    heading="served",
+    number_format=".2%",
+    headline="{:.1%} served",
+)
+OTHER_METRICS = (
+    Metric(
+        "delay_ms",
+        last_of("delay_ms"),
+        "The mean time from waking to service, of the served devices.",
+        unit="ms",
+        heading="delay (ms)",
+        number_format=",.0f",
+        headline="delay {:,.0f} ms",
+    ),
+    Metric(
+        "p95_delay_ms",
+        last_of("p95_delay_ms"),
+        "The 95th percentile of the served devices' delays.",
+        unit="ms",
+        heading="95% delay (ms)",
+        number_format=",.0f",
+    ),
+    Metric("attempts", last_of("attempts"), "The mean attempts of the served devices.", number_format=".2f"),
+    # As a share of all preambles, a slow policy's collisions would look fewer.
+    Metric(
+        "collisions_per_device",
+        _for_each_device("collisions"),
+        "The preambles that had several senders, over the number of devices.",
+        heading="collisions a device",
+        number_format=".2f",
+    ),
+)
+
 
 _BURST_OPTIONS = (*DRAWN_FROM, *DRAWN_FROM.values())
 # A tenth of a served device for each second of waiting. Giving up must cost more than any wait that it saves.

@@ -4,7 +4,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from aloha_env.batch import Batch
-from aloha_env.families.rach.constants import STEP_SLOTS
+from aloha_env.families.rach.bursts import STEP_SLOTS
 
 # "Soon" is within this many steps, which is two seconds.
 SOON_STEPS = 25

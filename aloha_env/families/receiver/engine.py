@@ -13,8 +13,7 @@ from aloha_env.batch import Batch, sizes_for
 from aloha_env.core.engine import Generators, Info, Report
 from aloha_env.core.metrics import share_of
 from aloha_env.families.common.references import equal_snr_references, reference
-from aloha_env.families.common.slot_engine import SlotEngine
-from aloha_env.families.common.slot_scene import SlotScene
+from aloha_env.families.common.slot_engine import SlotEngine, SlotScene
 from aloha_env.families.receiver.observations import FEEDBACK_LEVELS
 from aloha_env.families.receiver.rewards import FairSumRate, reward_of_one, rewards_of_all
 from aloha_env.families.receiver.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks, checked_network

@@ -6,15 +6,15 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.core import Engine
 from aloha_env.families.receiver.observations import Feedback
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 
 
 class ReceiverHelpers:
     _engine: Engine
 
-    def _receiver_view(self) -> PublicView:
+    def _receiver_view(self) -> ReceiverView:
         view = self._engine.task.view
-        if not isinstance(view, PublicView):
+        if not isinstance(view, ReceiverView):
             raise AttributeError(
                 f"the actions of {view.task_id} are no threshold and backoff: its helpers are on env.task.view"
             )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from aloha_env import checks
-from aloha_env.families.common.node_snrs import two_group_levels
+from aloha_env.families.common.slot_task import two_group_levels
 from aloha_env.network import NODE_COUNT, SNR_DB, Burst, Network, Timeline, access_of, channel_of
 from aloha_env.options import Interval, Number, OptionValues, Whole, check_options, option, same_as, set_fields
 

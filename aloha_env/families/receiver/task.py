@@ -14,10 +14,9 @@ from aloha_env import checks
 from aloha_env.core import Metric, ratio_of
 from aloha_env.core.metrics import Steps, share_of
 from aloha_env.core.task import Bound
-from aloha_env.families.common import bounds
-from aloha_env.families.common.fairness import TaskWithFairness
-from aloha_env.families.common.node_snrs import refuse_unconfirmed_pair, stored_options_for_new_snrs
+from aloha_env.families.common import references
 from aloha_env.families.common.references import reference, reference_name
+from aloha_env.families.common.slot_task import TaskWithFairness, refuse_unconfirmed_pair, stored_options_for_new_snrs
 from aloha_env.families.receiver import truth
 from aloha_env.families.receiver.actions import ActionMap
 from aloha_env.families.receiver.channels import PlacedNetworks
@@ -33,7 +32,7 @@ from aloha_env.families.receiver.scenarios import (
     TwoGroups,
     checked_network,
 )
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.network import Network, Timeline, at_mean_snr, channel_of
 from aloha_env.options import NOT_AN_OPTION, Choice, Function, OptionValues, declared_options, option, same_as
 
@@ -96,8 +95,8 @@ class ReceiverTask(TaskWithFairness):
         return self.slots_per_step
 
     @property
-    def view(self) -> PublicView:
-        return PublicView(self.task_id, self.actions, self.observations, self.discrete)
+    def view(self) -> ReceiverView:
+        return ReceiverView(self.task_id, self.actions, self.observations, self.discrete)
 
     def engine(self, count: int) -> ReceiverEngine:
         engine = ReceiverEngine(self, count)
@@ -153,10 +152,10 @@ class ReceiverTask(TaskWithFairness):
         steady = [one for one in drawn if isinstance(one, Network)]
         if steady and self.actions.cutoff_phase == 0:
             # Without backoff, a limit on attempts changes no rate.
-            return bounds.memoryless([network.on_paper_channel() for network in steady])
+            return references.memoryless_bound([network.on_paper_channel() for network in steady])
         if isinstance(scenario, TwoGroups) or not all(network.equal_snrs for network in steady):
             return None
-        return bounds.scheduled(steps["num_nodes"], steps["snr_db"], scenario.num_channels)
+        return references.scheduled_bound(steps["num_nodes"], steps["snr_db"], scenario.num_channels)
 
     def check_scoring(self) -> None:
         for task in (self, *map(self.for_episode, self.grid)):

@@ -17,7 +17,7 @@ from aloha_env.options import OptionValues, declared_options
 
 
 @dataclass(frozen=True)
-class PublicView(View):
+class ReceiverView(View):
     """The view of an agent that sets the threshold mu and the transmission probabilities q_0..q_K.
 
     Args:

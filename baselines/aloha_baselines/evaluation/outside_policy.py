@@ -11,9 +11,9 @@ from aloha_baselines.evaluation.outputs import Outputs
 from aloha_baselines.evaluation.players import Turn, as_actions
 from aloha_baselines.evaluation.policy_spec import PolicySpec, UnsuitedError
 from aloha_env import checks
+from aloha_env.adapter import origin_of_spaces
 from aloha_env.core import Task, View
 from aloha_env.core.view import view_from
-from aloha_env.task_access import origin_of_spaces
 
 if TYPE_CHECKING:
     from aloha_baselines.evaluation.modules import ModuleActor

@@ -10,9 +10,9 @@ from gymnasium.spaces import Space
 from aloha_baselines.evaluation.copies import Original, is_torch_module
 from aloha_baselines.evaluation.players import Player
 from aloha_env import checks
+from aloha_env.adapter import TaskAccess
 from aloha_env.core.view import View, with_rng
 from aloha_env.options import OptionValues
-from aloha_env.task_access import TaskAccess
 from aloha_env.tasks import Task
 
 # Given a task's view, it returns an object with `predict`, a torch module, or a function of one observation.

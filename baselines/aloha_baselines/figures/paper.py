@@ -6,7 +6,7 @@ import numpy as np
 
 from aloha_baselines.figures.parts import MAX_RATE_LABEL, NEUTRAL, SNR_LABEL, THRESHOLD_LABEL, Marker, Panel, Series
 from aloha_env import Network, theory
-from aloha_env.families.common.node_snrs import two_group_levels
+from aloha_env.families.common.slot_task import two_group_levels
 from aloha_env.units import bits_per_packet, from_db
 
 

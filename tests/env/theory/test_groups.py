@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from aloha_env import Network, simulate, theory
-from aloha_env.families.common.node_snrs import two_group_levels
 from aloha_env.families.common.references import reference
+from aloha_env.families.common.slot_task import two_group_levels
 from aloha_env.families.receiver.actions import ActionMap
 
 GROUPS = st.lists(st.tuples(st.integers(-20, 50), st.integers(1, 80)), min_size=2, max_size=4, unique_by=lambda g: g[0])

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from aloha_agents.learner.family import FinishedRun
 from aloha_agents.learner.plots import reports_of_episode
 from aloha_baselines.reporting.style import styled
-from aloha_env.families.common.slot_scene import MARK_COLOURS
+from aloha_env.families.common.slot_engine import MARK_COLOURS
 from aloha_env.families.nodes.task import DecisionTask
 
 _SLOTS_PLAYED, _SLOTS_SHOWN, _NODES_SHOWN = 3000, 200, 60

@@ -4,7 +4,7 @@ import numpy as np
 
 from aloha_agents.learner.shaping import Shaping, Transition
 from aloha_agents.recipes.recipe import Recipe
-from aloha_env.families.rach.constants import SLOT_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import SLOT_MS, STEP_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.receiver.rewards import DeliveredLessDelay
 

@@ -8,7 +8,7 @@ from gymnasium.spaces import Box, Space
 from aloha_agents.policies.features import OUTPUT_REACH, Features, update_averages
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
-from aloha_env.families.rach.constants import LONGEST_TIMER, SHORTEST_TIMER, STEP_MS
+from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, STEP_MS
 from aloha_env.families.rach.view import BarringView
 
 # Added to a factor, which may be 0, before its logarithm is taken or a share is divided by it.

@@ -14,7 +14,7 @@ from aloha_agents.policies.features import FEATURE_LIMIT, Features, update_avera
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
 from aloha_env import checks
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.network import THRESHOLD
 from aloha_env.options import ListOf, Number, check_options, option
 from aloha_env.units import whole_packet_threshold
@@ -44,14 +44,14 @@ class SettingOptions:
             raise ValueError(f"opening must be a threshold and a probability, got {checks.show(self.opening)}")
 
 
-class SettingFeatures(Features[PublicView]):
+class SettingFeatures(Features[ReceiverView]):
     """The setting in force, the measurements and their ratios on log scales, and how those differ from their averages.
 
     Outputs are the logarithms of mu, q_K and the backoff ratios. Most nodes wait in phase K, so q_K sets the
     load whatever the ratios are, and the corner where everyone sends takes one output instead of K + 1.
     """
 
-    def __init__(self, view: PublicView, recipe: Recipe) -> None:
+    def __init__(self, view: ReceiverView, recipe: Recipe) -> None:
         super().__init__(view)
         own = recipe.part(SettingOptions)
         self._decays = np.array(recipe.memory)

@@ -10,7 +10,7 @@ from aloha_agents.policies.features import register_features
 from aloha_agents.recipes.recipe import register_training_options
 from aloha_agents.recipes.registry import register_family_recipes
 from aloha_env.families.receiver.task import ReceiverTask
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,7 @@ class ReceiverFamily(SlotFamily[ReceiverTask]):
 
 
 def register_receiver_training() -> None:
-    kinds = [PublicView.kind]
+    kinds = [ReceiverView.kind]
     register_training_options(SettingOptions)
     register_features("setting", SettingFeatures, kinds)
     register_features("probing", ProbingFeatures, kinds)

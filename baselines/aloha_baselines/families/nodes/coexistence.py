@@ -8,10 +8,10 @@ import scipy  # It imports each of its slow parts on first use.
 from aloha_baselines.families.nodes.controller import NodeController
 from aloha_baselines.policy import State, truths_for
 from aloha_baselines.settings import probability, tunable
+from aloha_env.adapter import TaskAccess
 from aloha_env.families.nodes.coexist import MIXES_BY_PROTOCOL, TDMA_FRAMES, TDMA_PROB
 from aloha_env.families.nodes.view import NodeView
-from aloha_env.legacy import Mix
-from aloha_env.task_access import TaskAccess
+from aloha_env.neighbours import Mix
 from aloha_env.theory.coexistence import best_coexistence, state_count, state_number, window_chain
 
 # Slots after which the oracle picks again among the strategies of a proportionally fair optimum. A change has a cost.

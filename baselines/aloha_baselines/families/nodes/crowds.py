@@ -7,8 +7,8 @@ import numpy as np
 
 from aloha_baselines.families.nodes.controller import NodeController
 from aloha_baselines.policy import State
+from aloha_env.adapter import TaskAccess
 from aloha_env.families.nodes.view import NodeView
-from aloha_env.task_access import TaskAccess
 
 
 @dataclass(frozen=True)

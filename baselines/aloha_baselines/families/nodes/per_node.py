@@ -13,9 +13,9 @@ from aloha_baselines.families.nodes.controller import NodeController
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, tunable
 from aloha_env import simulate, theory
+from aloha_env.adapter import TaskAccess
 from aloha_env.families.nodes.fixed_set import NodeTask
 from aloha_env.families.nodes.view import NodeView
-from aloha_env.task_access import TaskAccess
 
 
 def _crowd_factor(task: NodeTask) -> float:

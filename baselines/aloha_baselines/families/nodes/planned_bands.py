@@ -5,8 +5,8 @@ import numpy as np
 from aloha_baselines.families.nodes.crowds import CrowdOracle
 from aloha_baselines.families.nodes.planning import plan_frame
 from aloha_baselines.policy import State
+from aloha_env.adapter import TaskAccess
 from aloha_env.families.nodes.noma import NomaTask
-from aloha_env.task_access import TaskAccess
 
 _SHORTEST_FRAME = 10
 

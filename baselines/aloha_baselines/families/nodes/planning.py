@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from aloha_env import Network
-from aloha_env.families.nodes.fading import draw_gains
+from aloha_env.families.nodes.engine import draw_gains
 from aloha_env.kernel.jit import compiled
 
 # The ends of a band lie between these bins of the gain, which are equally likely under Rayleigh fading.

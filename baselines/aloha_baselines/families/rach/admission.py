@@ -16,10 +16,10 @@ from aloha_baselines.families.rach.barring import Cell, cell_of, steady_flows
 from aloha_baselines.policy import State, ViewController, truths_for
 from aloha_baselines.settings import from_task, tunable
 from aloha_env import Network
-from aloha_env.families.rach.constants import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, STEP_MS, STEP_SLOTS
+from aloha_env.adapter import TaskAccess
+from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, STEP_MS, STEP_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView
-from aloha_env.task_access import TaskAccess
 
 
 def has_long_timer(task: RachTask) -> bool:

@@ -9,10 +9,10 @@ import scipy  # It imports each of its slow parts on first use.
 
 from aloha_baselines.policy import State, ViewController, truths_for
 from aloha_baselines.settings import from_task, probability, tunable
-from aloha_env.families.rach.constants import LEAST_PAUSE_MS, SLOT_MS, STEP_SLOTS
+from aloha_env.adapter import TaskAccess
+from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, STEP_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView
-from aloha_env.task_access import TaskAccess
 
 # Beyond this many attempts, next to nobody gives up at a load worth choosing.
 _MOST_ATTEMPTS = 100

@@ -14,7 +14,7 @@ import scipy  # It imports each of its slow parts on first use.
 from aloha_baselines.families.rach.admission import Admission, AdmissionSettings
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, tunable
-from aloha_env.families.rach.constants import STEP_SLOTS
+from aloha_env.families.rach.bursts import STEP_SLOTS
 from aloha_env.families.rach.view import BarringView
 
 # With 200, about one steep burst in a hundred leaves no particle near the truth, and the cell jams.

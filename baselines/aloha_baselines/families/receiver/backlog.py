@@ -8,10 +8,10 @@ import numpy as np
 from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.policy import State, truths_for
 from aloha_baselines.settings import from_task, ratio_between_phases, tunable
+from aloha_env.adapter import TaskAccess
 from aloha_env.families.receiver.observations import Feedback
 from aloha_env.families.receiver.task import ReceiverTask
-from aloha_env.families.receiver.view import PublicView
-from aloha_env.task_access import TaskAccess
+from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.theory.fixed_point import mean_waits
 from aloha_env.units import from_db, threshold_carrying
 
@@ -56,7 +56,7 @@ class Backlog(SettingController):
     It counts senders from idle slots and from the power, and turns them into contenders by their mean wait.
     """
 
-    def __init__(self, view: PublicView, settings: BacklogSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: BacklogSettings) -> None:
         super().__init__(view)
         self._settings = settings
         self._thresholds = threshold_carrying(np.minimum(settings.packet_bits / _FRAGMENTS, 50))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_baselines.policy import State, ViewController
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 
 
 class SettingController(ViewController):
@@ -34,7 +34,7 @@ class SettingController(ViewController):
         [0.25, 0.25, 0.25, 0.25]
     """
 
-    view: PublicView
+    view: ReceiverView
 
     def predict(
         self,

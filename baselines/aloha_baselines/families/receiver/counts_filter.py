@@ -20,7 +20,7 @@ from aloha_baselines.settings import from_task, tunable
 from aloha_env.families.receiver.actions import ActionMap
 from aloha_env.families.receiver.observations import Feedback
 from aloha_env.families.receiver.task import ReceiverTask
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.units import from_db
 
 _LOG_NODES_SPACING, _SNR_SPACING_DB = 0.1, 1.25
@@ -120,7 +120,7 @@ class CountsFilter(SettingController):
     gets a bonus for what it would reveal about n.
     """
 
-    def __init__(self, view: PublicView, settings: CountsFilterSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: CountsFilterSettings) -> None:
         super().__init__(view)
         self._settings = settings
         log_counts, snrs_db = settings.nodes.points(_LOG_NODES_SPACING), settings.snr.points(_SNR_SPACING_DB)

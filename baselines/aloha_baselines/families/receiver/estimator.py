@@ -12,7 +12,7 @@ from aloha_baselines.settings import probability, ratio_between_phases, tunable
 from aloha_env import checks
 from aloha_env.families.common.references import SIC_NODES, SIC_SNR_DB, equal_snr_references
 from aloha_env.families.receiver.observations import Feedback
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.theory.theorems import theorem_3, unclipped_first_prob
 from aloha_env.units import to_db
 
@@ -61,7 +61,7 @@ class Estimator(SettingController):
     setting that Theorems 2-3 give for the result.
     """
 
-    def __init__(self, view: PublicView, settings: EstimatorSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: EstimatorSettings) -> None:
         super().__init__(view)
         self._settings = settings
         self._ratio = float(np.clip(settings.backoff_ratio, view.actions.min_backoff_ratio, 1))

@@ -14,7 +14,7 @@ from aloha_baselines.families.receiver.inference import fit_step, make_step
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, tunable
 from aloha_env.families.receiver.observations import Feedback
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.units import from_db
 
 _RATIOS_DB = np.array([0, 3, 6, 8, 10, 12, 14, 16, 18, 21, 24, 28, 34, 45])
@@ -102,7 +102,7 @@ class _Term(NamedTuple):
 class GroupsFilter(SettingController):
     """Believes in two equal halves of nodes, infers their number and SNRs, and plays the best expected rate."""
 
-    def __init__(self, view: PublicView, settings: GroupsFilterSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: GroupsFilterSettings) -> None:
         super().__init__(view)
         self._settings = settings
         self._slots = view.observations.slots_per_step

@@ -7,7 +7,7 @@ import numpy as np
 from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, ratio_between_phases
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class HillClimber(SettingController):
     It takes the two diagonals in turn, where Spall draws them at random.
     """
 
-    def __init__(self, view: PublicView, settings: HillClimberSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: HillClimberSettings) -> None:
         super().__init__(view)
         self._settings = settings
 

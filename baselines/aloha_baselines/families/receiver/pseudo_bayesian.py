@@ -11,7 +11,7 @@ import numpy as np
 from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.policy import State
 from aloha_env import checks
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 
 _ROUNDS = 10
 
@@ -51,7 +51,7 @@ class PseudoBayesian(SettingController):
     received power for each sender.
     """
 
-    def __init__(self, view: PublicView, settings: PseudoBayesianSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: PseudoBayesianSettings) -> None:
         super().__init__(view)
         self._settings = settings
 
@@ -100,7 +100,7 @@ class Rivest(SettingController):
     unless `slots_per_step` is small.
     """
 
-    def __init__(self, view: PublicView, settings: RivestSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: RivestSettings) -> None:
         super().__init__(view)
         self._threshold = settings.threshold
 

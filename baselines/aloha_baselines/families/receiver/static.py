@@ -8,7 +8,7 @@ from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, ratio_between_phases
 from aloha_env.families.receiver.actions import ActionMap
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class FixedSettings(BackoffSettings):
 class Fixed(SettingController):
     """Plays one setting in every step, whatever the network and the feedback."""
 
-    def __init__(self, view: PublicView, settings: FixedSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: FixedSettings) -> None:
         super().__init__(view)
         self._action = settings.action(view.actions)
 
@@ -45,7 +45,7 @@ class Fixed(SettingController):
         return np.tile(self._action, (len(observations), 1)), state
 
 
-def binary_backoff(view: PublicView, settings: BackoffSettings) -> Fixed:
+def binary_backoff(view: ReceiverView, settings: BackoffSettings) -> Fixed:
     """Binary exponential backoff: q halves after each failure."""
     return Fixed(view, FixedSettings(settings.threshold, settings.first_prob, (0.5,)))
 

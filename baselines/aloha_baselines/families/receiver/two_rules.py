@@ -22,7 +22,7 @@ import numpy as np
 from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, ratio_between_phases, tunable
-from aloha_env.families.receiver.view import PublicView
+from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.theory.fixed_point import mean_waits
 
 PROBING, CROWD, LONE = range(3)
@@ -106,7 +106,7 @@ class TwoRules(SettingController):
     100 slots, and a network that does not change.
     """
 
-    def __init__(self, view: PublicView, settings: TwoRulesSettings) -> None:
+    def __init__(self, view: ReceiverView, settings: TwoRulesSettings) -> None:
         if view.observations.feedback == "counts":
             raise ValueError("two-rules needs feedback='power' or 'full', got 'counts'")
         super().__init__(view)
