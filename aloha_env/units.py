@@ -70,3 +70,8 @@ def doppler_correlation(speed: float, carrier: float, slot_length: float, match:
     if match == "coherence" and angle < _J0_IS_HALF_AT:
         return 0.5 ** (angle / _J0_IS_HALF_AT)
     return float(j0(angle))
+
+
+def jain_of_sums(total: Numeric, squares: Numeric, count: Numeric) -> Numeric:
+    """Jain's index of `count` shares, from their sum and the sum of their squares. The kernel compiles this too."""
+    return total * total / (count * squares + 1e-300)  # It is 0 where nobody got anything.

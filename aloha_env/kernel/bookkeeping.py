@@ -3,7 +3,7 @@
 import numpy as np
 from numba import uint64
 
-from aloha_env.kernel.intrinsics import larger
+from aloha_env.kernel.intrinsics import jain_index, larger
 from aloha_env.kernel.jit import helper, inlined
 from aloha_env.kernel.state import AGE_SUM, ARRIVALS, FAIRNESS_SUM, TRANSMISSIONS, WINDOWS, Record
 
@@ -71,7 +71,7 @@ def _window_fairness(header: Record) -> float:
     """Return Jain's index (sum x)^2 / (n sum x^2) of the open window, or 0 if nothing was decoded."""
     if header.window_sum == 0:
         return 0.0
-    return header.window_sum * header.window_sum / (header.window_nodes * header.window_squares)
+    return jain_index(header.window_sum, header.window_squares, header.window_nodes)
 
 
 @inlined

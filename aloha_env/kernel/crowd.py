@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aloha_env.kernel.intrinsics import larger, smaller
+from aloha_env.kernel.intrinsics import jain_index, larger, smaller
 from aloha_env.kernel.jit import compiled, helper, inlined
 from aloha_env.kernel.links import forget
 from aloha_env.kernel.queues import discard
@@ -74,7 +74,7 @@ def _open_window_fairness(header: Record, census: Record, places: np.ndarray) ->
     squares = census.departed_squares
     for index in range(header.num_nodes):
         squares += _weighted_square(census, places[index])
-    return smaller(header.window_sum**2 / (header.window_slots * squares), 1.0)
+    return smaller(jain_index(header.window_sum, squares, header.window_slots), 1.0)
 
 
 @inlined

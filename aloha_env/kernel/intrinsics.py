@@ -8,6 +8,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from aloha_env.kernel.jit import inlined
+from aloha_env.units import jain_of_sums
 
 # An intrinsic is given the types of its arguments. It returns its signature and a function that writes its code.
 Definition = tuple[object, Callable[..., object]]
@@ -111,3 +112,6 @@ def _prefetch_address(context: object, address: object) -> Definition:
 def prefetch(array: np.ndarray, index: int) -> None:
     """Hint that an element of a contiguous array, counted from its start, will be written soon. Any index is safe."""
     _prefetch_address(array.ctypes.data + numba.uintp(index * array.itemsize))
+
+
+jain_index = inlined(jain_of_sums)

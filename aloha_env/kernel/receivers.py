@@ -54,3 +54,12 @@ def _cancellation_floor(threshold: float, powers: np.ndarray, count: int) -> flo
             return floor
         before = remaining
         floor = smaller(floor, threshold / (1 + threshold) * (1 + remaining))
+
+
+@inlined
+def decoded_up_to(decoded_below: float, power: float, noise_and_weaker: float, threshold: float) -> float:
+    """Count the packets that SIC decodes among sorted ones, from the weakest up. Return the count after one more.
+
+    A packet that does not clear the noise and the weaker ones stops the receiver before it reaches those.
+    """
+    return decoded_below + np.float32(1) if power >= threshold * noise_and_weaker else np.float32(0)

@@ -6,7 +6,7 @@ from aloha_env import checks
 from aloha_env.network import Network
 from aloha_env.theory.fixed_point import Groups, exact_memoryless_success, group_nodes
 from aloha_env.theory.references import Optimum, describe_optimum, memoryless_optimum, require_capture
-from aloha_env.units import bits_per_packet
+from aloha_env.units import bits_per_packet, jain_of_sums
 
 _SEARCH_GROUPS = 32
 # A search along the threshold narrows a grid of this many points this many times.
@@ -17,7 +17,7 @@ def jain_index(shares: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarra
     """Return (sum x)^2 / (n sum x^2) along the last axis, whose entries may each stand for `sizes` nodes."""
     sizes = np.ones(shares.shape[-1]) if sizes is None else sizes
     shares = shares / np.maximum(shares.max(axis=-1, keepdims=True), 1e-300)
-    return (shares @ sizes) ** 2 / np.maximum(sizes.sum() * (shares**2 @ sizes), 1e-300)
+    return jain_of_sums(shares @ sizes, shares**2 @ sizes, sizes.sum())
 
 
 def memoryless_node_throughput(network: Network, threshold: float, prob: float) -> np.ndarray:

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.batch import Batch, sizes_for
 from aloha_env.core.engine import Generators, Info, Report
-from aloha_env.core.metrics import share_of
 from aloha_env.families.common.references import equal_snr_references, reference
 from aloha_env.families.common.slot_engine import SlotEngine, SlotScene
 from aloha_env.families.receiver.observations import FEEDBACK_LEVELS
@@ -22,7 +21,7 @@ from aloha_env.families.receiver.truth import EpisodeTruths, phase_shares, queue
 from aloha_env.kernel.state import SUCCESSES
 from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes
 from aloha_env.network import Network, Timeline
-from aloha_env.units import from_db
+from aloha_env.units import from_db, jain_of_sums
 
 if TYPE_CHECKING:
     from aloha_env.families.receiver.task import ReceiverTask
@@ -246,4 +245,4 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
 
     def _open_fairness(self) -> np.ndarray:
         header = self.batch.networks.header
-        return share_of(header["window_sum"] ** 2, header["window_nodes"] * header["window_squares"])
+        return jain_of_sums(header["window_sum"], header["window_squares"], header["window_nodes"])

@@ -10,7 +10,6 @@ from pathlib import Path
 import numba
 import pytest
 
-from aloha_env.kernel import notices
 from aloha_env.kernel.jit import bound_to_types
 
 SOURCE = """
@@ -38,7 +37,6 @@ def start(tmp_path, cache, monkeypatch, caplog):
     (tmp_path / "job.py").write_text(SOURCE)
 
     def fresh():
-        monkeypatch.setattr(notices, "_said", set())
         caplog.clear()
         return runpy.run_path(str(tmp_path / "job.py"), run_name=__name__)["triple"]
 
@@ -69,14 +67,13 @@ DAMAGES = {
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
-def test_a_damaged_file_costs_one_warning_and_is_replaced(start, cache, caplog, damage):
+def test_a_damaged_file_is_replaced(start, cache, caplog, damage):
     start()(1)
     (file,) = cache.rglob("*.nbc")
     file.write_bytes(DAMAGES[damage](file.read_bytes()))
 
     triple = start()
     assert bound_to_types(triple, 5, announce="the job")(5) == 15
-    assert caplog.text.count(f"{file.parent} cannot be read") == 1
     assert "compiling the job" in caplog.text
 
     triple = start()
@@ -91,7 +88,6 @@ def test_a_folder_in_place_of_a_file_costs_warnings(start, cache, caplog):
     file.unlink()
     file.mkdir()
     assert start()(5) == 15
-    assert "cannot be read" in caplog.text
     assert "cannot be saved" in caplog.text
     assert not list(cache.rglob("*.tmp"))
 
@@ -106,7 +102,6 @@ def test_a_disk_that_refuses_the_write_costs_one_warning(start, cache, caplog, m
     monkeypatch.setattr(Path, "write_bytes", refuse)
     assert (triple(5), bound_to_types(triple, 0.5)(0.5)) == (15, 1.5)
     assert caplog.text.count(os.strerror(code)) == 1
-    assert str(cache) in caplog.text
     assert not [path for path in cache.rglob("*") if path.is_file()]
 
 

@@ -7,6 +7,7 @@ from aloha_agents.learner.shaping import Shaping, Transition
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env.families.nodes.noma import NomaTask
 from aloha_env.kernel.jit import compiled, inlined
+from aloha_env.kernel.receivers import decoded_up_to
 from aloha_env.units import bits_per_packet, from_db
 
 # A transmission earns the bonus, less the cost for each earlier one of that node in the frame that it ends.
@@ -77,11 +78,10 @@ def _write_added_packets(powers: np.ndarray, weakest_first: np.ndarray, threshol
 
 
 @inlined
-def _decoded_without(silent: int, powers: np.ndarray, weakest_first: np.ndarray, threshold: float) -> int:
-    """A packet that does not clear the noise and the weaker ones stops the receiver before it reaches those."""
-    decoded, noise = 0, 1.0
+def _decoded_without(silent: int, powers: np.ndarray, weakest_first: np.ndarray, threshold: float) -> float:
+    decoded, noise = 0.0, 1.0
     for node in weakest_first:
         if node != silent:
-            decoded = decoded + 1 if powers[node] >= threshold * noise else 0
+            decoded = decoded_up_to(decoded, powers[node], noise, threshold)
             noise += powers[node]
     return decoded

@@ -11,6 +11,7 @@ import numpy as np
 from aloha_env import Network
 from aloha_env.families.nodes.engine import draw_gains
 from aloha_env.kernel.jit import compiled
+from aloha_env.kernel.receivers import decoded_up_to
 
 # The ends of a band lie between these bins of the gain, which are equally likely under Rayleigh fading.
 _BINS = 32
@@ -145,18 +146,14 @@ def _count_decoded(
     noise: np.ndarray,
     packets: np.ndarray,
 ) -> None:
-    """Write each slot's decoded packets into `packets`, were the node of rank `contrary[slot]` to do the opposite.
-
-    From the weakest sender up, one that clears the noise and all weaker ones adds a packet. One that does not stops
-    the receiver before it reaches the weaker ones, so the count starts again.
-    """
+    """Write each slot's decoded packets into `packets`, were the node of rank `contrary[slot]` to do the opposite."""
     zero, one = np.float32(0), np.float32(1)
     noise[:] = one
     packets[:] = zero
     for rank in range(len(powers)):
         for slot in range(len(packets)):
             sends = sending[rank, slot] != (contrary[slot] == rank)
-            if_sent = packets[slot] + one if powers[rank, slot] >= threshold * noise[slot] else zero
+            if_sent = decoded_up_to(packets[slot], powers[rank, slot], noise[slot], threshold)
             packets[slot] = if_sent if sends else packets[slot]
             noise[slot] += powers[rank, slot] if sends else zero
 
