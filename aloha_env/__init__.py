@@ -11,7 +11,7 @@ from aloha_env.families.receiver.channels import PlacedNetworks
 from aloha_env.network import Burst, Network, Timeline
 from aloha_env.option_types import RenderOptions, VectorOptions
 from aloha_env.simulation import SimulationResult, TrafficResult, simulate
-from aloha_env.tasks import NODE_TASK, lists_task_options
+from aloha_env.tasks import NODE_TASK
 from aloha_env.units import doppler_correlation
 from aloha_env.vector import AlohaVectorEnv
 
@@ -35,16 +35,10 @@ __all__ = [
 ]
 
 
-@lists_task_options
 def parallel_env(task: str = NODE_TASK, **options: Unpack[RenderOptions]) -> "AlohaParallelEnv":
-    """Make a PettingZoo environment of a task with many agents.
+    """Make a PettingZoo environment of a task with many agents, which are called node_0, node_1 and so on.
 
-    Args:
-        task: an id, or "module:Id" for a task that this module registers.
-        **options: `render_mode` and the task's options.
-
-    Returns:
-        A ParallelEnv whose agents are called node_0, node_1 and so on.
+    `task` is an id or "module:Id", and `options` are `render_mode` and the task's options.
 
     Example:
         >>> env = parallel_env(num_nodes=3)
@@ -58,18 +52,11 @@ def parallel_env(task: str = NODE_TASK, **options: Unpack[RenderOptions]) -> "Al
     return AlohaParallelEnv(task=task, **options)
 
 
-@lists_task_options
 def array_env(num_envs: int, task: str = NODE_TASK, **options: Unpack[VectorOptions]) -> AlohaVectorEnv:
-    """Make a batch of environments of a task with many agents. It is far faster than `parallel_env`.
+    """Make a VectorEnv of a task with many agents, on arrays [env, agent, ...]. It is far faster than `parallel_env`.
 
-    Args:
-        num_envs: the number of environments.
-        task: an id, or "module:Id" for a task that this module registers.
-        **options: `autoreset_mode`, `render_mode`, `team_reward` and the task's options. With `team_reward=True`
-            there is one reward for each environment, which Gymnasium's `RecordEpisodeStatistics` needs.
-
-    Returns:
-        A Gymnasium VectorEnv whose observations, actions and rewards are arrays [env, agent, ...].
+    `options` are `autoreset_mode`, `render_mode`, `team_reward` and the task's options. With `team_reward=True` there
+    is one reward for each environment, which Gymnasium's `RecordEpisodeStatistics` needs.
 
     Example:
         >>> envs = array_env(8, num_nodes=3)

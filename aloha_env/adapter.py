@@ -13,8 +13,7 @@ from aloha_env import checks
 from aloha_env.core.engine import Engine, Report
 from aloha_env.core.rendering import RENDER_MODES, Viewer
 from aloha_env.core.task import Task
-from aloha_env.families.nodes.helpers import NodeHelpers
-from aloha_env.families.receiver.helpers import ReceiverHelpers
+from aloha_env.core.view import View
 from aloha_env.network import Network
 from aloha_env.options import OptionValues
 
@@ -39,14 +38,16 @@ def origin_of_spaces(owner: Any) -> dict[str, Any] | None:
     return getattr(owner.action_space, _ORIGIN, None) or getattr(owner.observation_space, _ORIGIN, None)
 
 
-class TaskAccess(ReceiverHelpers, NodeHelpers):
-    """The task and the truth behind an environment. The task's options read as attributes, and cannot be changed."""
+class TaskAccess:
+    """The task and the truth behind an environment. The task's options and its view's helpers read as attributes."""
 
+    _engine: Any
+    _view: View | None = None
     _viewer: Viewer | None = None
     _task_options: OptionValues = {}
 
     def _open(self, engine: Engine, render_mode: str | None) -> None:
-        self._engine = engine
+        self._engine, self._view = engine, engine.task.view
         self.render_mode = render_mode
         # An option of a user's family must not get in the way of the adapter's own attributes.
         options = engine.task.options()
@@ -57,6 +58,8 @@ class TaskAccess(ReceiverHelpers, NodeHelpers):
         # The time limit of a single environment is its wrapper's, which is not known here.
         if name in self._task_options and name != "max_episode_steps":
             return self._task_options[name]
+        if self._view is not None and name in self._view.helpers:
+            return getattr(self._view, name)
         return object.__getattribute__(self, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -85,6 +88,11 @@ class TaskAccess(ReceiverHelpers, NodeHelpers):
     def networks(self) -> list[Network]:
         """The true network of each environment's next step. For oracles and scoring only."""
         return [self._engine.network(index) for index in range(self._engine.count)]
+
+    @property
+    def neighbours(self) -> list[Any]:
+        """The legacy nodes of each environment, and their states. For oracles and scoring only."""
+        return [self._engine.neighbours(index) for index in range(self._engine.count)]
 
     @property
     def contenders(self) -> np.ndarray:

@@ -211,11 +211,7 @@ class Network:
         return not (self.rician_k or self.fading_correlation or self.ack_loss or self.max_attempts)
 
     def on_paper_channel(self) -> "Network":
-        """The same nodes under the paper's assumptions, for which `theory` answers.
-
-        Returns:
-            A network with Rayleigh fading that is new in every slot, no lost acknowledgements and no limit on attempts.
-        """
+        """The same nodes under the paper's assumptions, for which `theory` answers."""
         if self.paper_channel:
             return self
         return dataclasses.replace(self, rician_k=0, fading_correlation=0, ack_loss=0, max_attempts=None)
@@ -250,12 +246,7 @@ class Timeline:
     Args:
         num_nodes: n in each step, shape [step], or one number. The last to join leave first. Newcomers are in phase 0.
         snr_db: the common mean SNR in dB in each step, shape [step], or one number.
-        receiver: as in `Network`.
-        rician_k: as in `Network`.
-        fading_correlation: as in `Network`.
-        ack_loss: as in `Network`.
-        num_channels: as in `Network`.
-        max_attempts: as in `Network`.
+        receiver: as in `Network`, and so are the other arguments.
 
     Example:
         >>> Timeline(num_nodes=[20, 20, 50], snr_db=10).at(2).num_nodes
@@ -300,14 +291,7 @@ class Timeline:
         check_options(self)
 
     def at(self, step: int) -> Network:
-        """The network in one step.
-
-        Args:
-            step: counted from 0. Past the end, the timeline starts again.
-
-        Returns:
-            A saturated network with that step's n and SNR.
-        """
+        """The network in a step, counted from 0. Past the end, the timeline starts again."""
         step %= len(self.num_nodes)
         network = copy.copy(self._template)  # A new one would be checked, which oracles would pay for in every step.
         set_fields(network, num_nodes=self.num_nodes.item(step), snr_db=self.snr_db.item(step))

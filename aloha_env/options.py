@@ -1,7 +1,7 @@
 """Options, each declared once, as a field of the dataclass that uses it.
 
 A declaration gives the type, default, range, unit and help. The option's check, its flag, its key in a configuration
-file, its entry in `help()` and its row in the manual all come from there.
+file and its row in the manual all come from there.
 """
 
 import dataclasses
@@ -54,36 +54,19 @@ class Values(ABC):
 
     @abstractmethod
     def check(self, name: str, value: object) -> object:
-        """Check a value, or raise a ValueError that says what is allowed.
-
-        Args:
-            name: the option's name, for the error.
-            value: what the user gave.
-
-        Returns:
-            The value in its standard form, such as an int for 1e6 or a tuple for a list.
-        """
+        """The value in its standard form, such as an int for 1e6. A ValueError says what is allowed."""
 
     @abstractmethod
     def __str__(self) -> str:
         """What is allowed, in a few words."""
 
     def named_values(self) -> list[object]:
-        """List the objects that `names` stand for.
-
-        Returns:
-            Those that are more than text, such as built-in reward functions.
-        """
+        """The objects that `names` stand for, such as built-in reward functions."""
         return []
 
 
 class Number(Values):
-    """A finite number.
-
-    Args:
-        low: the least that is allowed.
-        high: the most that is allowed.
-    """
+    """A finite number from `low` to `high`."""
 
     type_hint = "float"
 
@@ -98,12 +81,7 @@ class Number(Values):
 
 
 class Whole(Number):
-    """A whole number. A float such as 1e6 counts, and becomes an int.
-
-    Args:
-        low: the least that is allowed.
-        high: the most that is allowed.
-    """
+    """A whole number from `low` to `high`. A float such as 1e6 counts, and becomes an int."""
 
     def check(self, name: str, value: object) -> int:
         return checks.whole_number(name, value, int(self.low), int(self.high))
@@ -126,11 +104,7 @@ class Boolean(Values):
 
 
 class Choice(Values):
-    """One of a few names.
-
-    Args:
-        *names: the names that are allowed.
-    """
+    """One of a few names."""
 
     type_hint = "str"
     word = "text"
@@ -146,13 +120,7 @@ class Choice(Values):
 
 
 class ListOf(Values):
-    """A list of numbers, which becomes a tuple.
-
-    Args:
-        item: what each number may be.
-        fewest: the least length of the list.
-        most: its greatest length.
-    """
+    """A list of `fewest` to `most` numbers, which becomes a tuple."""
 
     type_hint = "Sequence[float]"
 
@@ -184,11 +152,7 @@ class ListOf(Values):
 
 
 class Interval(ListOf):
-    """A pair (low, high) with low <= high, such as the range that a value is drawn from.
-
-    Args:
-        end: what each of its ends may be.
-    """
+    """A pair (low, high) with low <= high, such as the range that a value is drawn from."""
 
     def __init__(self, end: Number) -> None:
         super().__init__(end, 2, 2)
@@ -201,11 +165,7 @@ class Interval(ListOf):
 
 
 class Function(Values):
-    """A callable, given as itself or as "module:name".
-
-    Args:
-        named: built-in callables, which may be given by these names.
-    """
+    """A callable, given as itself, as "module:name", or by its key in `named`."""
 
     type_hint = "Callable[..., object] | str"
     word = "text"
@@ -318,9 +278,6 @@ def option(default: object, values: Values, help: str, unit: str = "", if_none: 
         unit: its unit, such as "slots" or "dB".
         if_none: what None means, such as "no limit". Without this, None is refused.
 
-    Returns:
-        A dataclass field.
-
     Example:
         >>> from aloha_env.core import Number
         >>> @dataclass(frozen=True)
@@ -404,14 +361,9 @@ def _plain(value: object) -> object:
 Class = TypeVar("Class", bound=type)
 
 
-def add_to_docstring(owner: object, heading: str, options: Mapping[str, Option], with_defaults: bool = True) -> None:
-    """Add a section with a line for each option to the docstring of a function or class, before its example."""
-    text, example_heading, example = inspect.cleandoc(owner.__doc__ or "").partition("\n\nExample:")
-    lines = [f"    {name}: {option.summary(with_defaults)}" for name, option in options.items()]
-    owner.__doc__ = "\n".join([text, "", f"{heading}:", *lines]) + example_heading + example
-
-
 def lists_its_options(cls: Class) -> Class:
-    """Give a dataclass's docstring the Args section that its declarations imply."""
-    add_to_docstring(cls, "Args", declared_options(cls))
+    """Give a dataclass's docstring, before its example, the Args section that its declarations imply."""
+    text, example_heading, example = inspect.cleandoc(cls.__doc__ or "").partition("\n\nExample:")
+    lines = [f"    {name}: {declared.summary()}" for name, declared in declared_options(cls).items()]
+    cls.__doc__ = "\n".join([text, "", "Args:", *lines]) + example_heading + example
     return cls

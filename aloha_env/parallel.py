@@ -24,14 +24,9 @@ _PLAIN_TYPES = {int, bool, np.int64, np.bool_}
 
 
 class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
-    """One environment of a task with many agents. Make it with `aloha_env.parallel_env`, which lists the options.
+    """One environment of a task with many agents. Make it with `aloha_env.parallel_env`.
 
     The agents are node_0, node_1 and so on. Each that joins gets the next name.
-
-    Args:
-        render_mode: "rgb_array", "ansi", "human" or None.
-        task: an id, or "module:Id" for a task that this module registers.
-        **options: the task's options.
     """
 
     metadata = {"name": NODE_TASK, "render_modes": list(RENDER_MODES), "render_fps": 10, "is_parallelizable": True}
@@ -59,39 +54,16 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
         self._presence = b""  # the engine's "present", as bytes, which are quick to compare
 
     def observation_space(self, agent: str) -> Box:
-        """An agent's observations.
-
-        Args:
-            agent: its name.
-
-        Returns:
-            A Box with one axis.
-        """
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> Space:
-        """An agent's actions.
-
-        Args:
-            agent: its name.
-
-        Returns:
-            In the built-in tasks, a Discrete space: 0 to wait, or a channel from 1.
-        """
+        """In the built-in tasks, 0 is to wait, and the channels count from 1."""
         return self.action_spaces[agent]
 
     def reset(
         self, seed: int | None = None, options: OptionValues | None = None
     ) -> tuple[dict[str, np.ndarray], dict[str, Info]]:
-        """Start an episode.
-
-        Args:
-            seed: seeds this episode and the later ones. None goes on with the present generator.
-            options: values to fix for this episode alone, such as {"snr_db": 5}.
-
-        Returns:
-            Each agent's first observation, shape [column], and its info.
-        """
+        """Start an episode. `options` are values to fix for it alone, such as {"snr_db": 5}."""
         # PettingZoo's own test sends an option called "options".
         task = self.task.for_episode({name: value for name, value in (options or {}).items() if name != "options"})
         if seed is not None:
@@ -111,15 +83,7 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
     def step(
         self, actions: Mapping[str, ArrayLike]
     ) -> tuple[dict[str, np.ndarray], dict[str, float], dict[str, bool], dict[str, bool], dict[str, Info]]:
-        """Play one step.
-
-        Args:
-            actions: an action for each of `agents`.
-
-        Returns:
-            The observations, rewards, terminations, truncations and infos, by agent. They also hold those who have just
-            joined, and those who have just left, which are terminated.
-        """
+        """Play one step. The results also hold those who have just joined, and as terminated those who have left."""
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
         engine, addressed = self._engine, self._indices
@@ -145,23 +109,14 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
         )
 
     def state(self) -> np.ndarray:
-        """The whole truth, for a critic in training. A policy must not read it.
-
-        Returns:
-            A member of `state_space`, shape [column].
-        """
+        """The whole truth, for a critic in training. A policy must not read it."""
         return self._engine.state()[0]
 
     def render(self) -> Any:
-        """Show the episode so far.
-
-        Returns:
-            An image [height, width, 3] in the mode "rgb_array", text in the mode "ansi", and else None.
-        """
+        """An image [height, width, 3] or a text of the episode so far."""
         return self._frame(0)
 
     def close(self) -> None:
-        """Close the window, if there is one."""
         self._close_window()
 
     def _seed_spaces_of_newcomers(self) -> None:

@@ -13,7 +13,7 @@ from aloha_env.checks import require_torch_stack
 from aloha_env.core.engine import Info
 from aloha_env.option_types import RenderOptions
 from aloha_env.single import AlohaEnv, refuse_many_agents
-from aloha_env.tasks import MAIN_TASK, lists_task_options
+from aloha_env.tasks import MAIN_TASK
 from aloha_env.vector import AlohaVectorEnv
 
 require_torch_stack("aloha_env.sb3")
@@ -23,16 +23,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 __all__ = ["AlohaVecEnv"]
 
 
-@lists_task_options
 class AlohaVecEnv(TaskAccess, VecEnv):
     """A batch of environments for Stable-Baselines3, with the results of `DummyVecEnv`.
 
-    Its methods are those of Stable-Baselines3's `VecEnv`. Observations have the shape [env, column].
-
-    Args:
-        task_id: an id, or "module:Id" for a task that this module registers. The task must have one agent.
-        num_envs: the number of environments.
-        **options: `render_mode` and the task's options.
+    The task must have one agent. `options` are `render_mode` and the task's options.
 
     Example:
         >>> from stable_baselines3 import PPO
@@ -44,7 +38,7 @@ class AlohaVecEnv(TaskAccess, VecEnv):
 
     def __init__(self, task_id: str = MAIN_TASK, num_envs: int = 1, **options: Unpack[RenderOptions]) -> None:
         self._envs = AlohaVectorEnv(num_envs, task_id, autoreset_mode=AutoresetMode.DISABLED, **options)
-        self._engine, self._task_options = self._envs._engine, self._envs._task_options
+        self._engine, self._view, self._task_options = self._envs._engine, self._envs._view, self._envs._task_options
         if self.task.agent_shape:
             refuse_many_agents(self.task_id)
         super().__init__(self._envs.num_envs, self._envs.single_observation_space, self._envs.single_action_space)

@@ -12,17 +12,11 @@ from aloha_env.core.engine import Info
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
 from aloha_env.options import OptionValues
-from aloha_env.tasks import MAIN_TASK, lists_task_options, make_task
+from aloha_env.tasks import MAIN_TASK, make_task
 
 
-@lists_task_options
 class AlohaEnv(TaskAccess, OwnRandomness, gymnasium.Env[np.ndarray, ArrayLike]):
     """One environment of a task with one agent. Make it with `gymnasium.make`, which adds the time limit.
-
-    Args:
-        task_id: an id, or "module:Id" for a task that this module registers.
-        render_mode: "rgb_array", "ansi", "human" or None.
-        **options: the task's options.
 
     Example:
         >>> env = gymnasium.make("aloha_env:SlottedAloha-v0", num_nodes=50, snr_db=10)
@@ -47,15 +41,7 @@ class AlohaEnv(TaskAccess, OwnRandomness, gymnasium.Env[np.ndarray, ArrayLike]):
         self._episode_rng: np.random.Generator | None = None
 
     def reset(self, *, seed: int | None = None, options: OptionValues | None = None) -> tuple[np.ndarray, Info]:
-        """Start an episode.
-
-        Args:
-            seed: seeds this episode and the later ones. None goes on with the present generator.
-            options: values to fix for this episode alone, such as {"num_nodes": 20, "snr_db": 5}.
-
-        Returns:
-            The first observation, shape [column], and the info, which has the same keys as a step's.
-        """
+        """Start an episode. `options` are values to fix for it alone, such as {"num_nodes": 20, "snr_db": 5}."""
         task = self.task.for_episode(options)
         super().reset(seed=checks.seed(seed))
         self._drop_copied_generator()
@@ -66,15 +52,7 @@ class AlohaEnv(TaskAccess, OwnRandomness, gymnasium.Env[np.ndarray, ArrayLike]):
         return report.observations[0], report.info_of(0)
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, Info]:
-        """Play one step.
-
-        Args:
-            action: a member of `action_space`. Anything else is an error.
-
-        Returns:
-            The observation, the reward, whether the episode has terminated, False, and the info. The info holds the
-            hidden truth, for scoring only.
-        """
+        """Play one step. An action outside `action_space` is an error. The info is the truth, for scoring only."""
         engine = self._engine
         if self._np_random is not self._episode_rng:
             engine.require_reset()
@@ -86,15 +64,10 @@ class AlohaEnv(TaskAccess, OwnRandomness, gymnasium.Env[np.ndarray, ArrayLike]):
         return report.observations[0], engine.single_reward(report, info), engine.terminated.item(0), False, info
 
     def render(self) -> Any:
-        """Show the episode so far.
-
-        Returns:
-            An image [height, width, 3] in the mode "rgb_array", text in the mode "ansi", and else None.
-        """
+        """An image [height, width, 3] or a text of the episode so far."""
         return self._frame(0)
 
     def close(self) -> None:
-        """Close the window, if there is one."""
         self._close_window()
 
 

@@ -17,12 +17,11 @@ from aloha_env.core.engine import Info, Report
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
 from aloha_env.options import OptionValues
-from aloha_env.tasks import MAIN_TASK, Task, lists_task_options, make_task
+from aloha_env.tasks import MAIN_TASK, Task, make_task
 
 _TASKS_OWN: Any = object()
 
 
-@lists_task_options
 class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
     """Many environments in one compiled call, with the results of `SyncVectorEnv`. Make it with `gymnasium.make_vec`.
 
@@ -86,15 +85,10 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: OptionValues | None = None
     ) -> tuple[np.ndarray, Info]:
-        """Start episodes.
+        """Start episodes. With one `seed`, environment i gets `seed + i`.
 
-        Args:
-            seed: one number, so that environment i gets `seed + i`, or a seed for each environment.
-            options: values to fix for these episodes alone, such as {"num_nodes": 20}. Under "reset_mask", booleans
-                [env] pick the environments that start anew.
-
-        Returns:
-            The observations, shape [env, ...], and the info, with an array [env, ...] for each key.
+        `options` are values to fix for these episodes alone, such as {"num_nodes": 20}. Under "reset_mask", booleans
+        [env] pick the environments that start anew.
         """
         options = dict(options or {})
         mask = np.asarray(checks.plain(options.pop("reset_mask", np.ones(self.num_envs, bool))))
@@ -148,14 +142,7 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         return [checks.seed(one) for one in seed]
 
     def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
-        """Play one step in every environment.
-
-        Args:
-            actions: a member of `action_space`, shape [env, ...].
-
-        Returns:
-            The observations, the rewards, the terminations [env], the truncations [env] and the info.
-        """
+        """Play one step in every environment. The info has an array [env, ...] for each key."""
         engine = self._engine
         checked = engine.checked_actions(actions, (self.num_envs,))
         playing = None
@@ -224,38 +211,18 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         return space
 
     def state(self) -> np.ndarray:
-        """The whole truth, for a critic in training. A policy must not read it.
-
-        Returns:
-            Shape [env, column], within `single_state_space`.
-        """
+        """The whole truth, shape [env, column], for a critic in training. A policy must not read it."""
         return self._engine.state()
 
     def render(self) -> tuple[Any, ...]:
-        """Show the episodes so far.
-
-        Returns:
-            For each environment, an image [height, width, 3] in the mode "rgb_array", or text in the mode "ansi".
-        """
+        """For each environment, an image [height, width, 3] or a text of its episode so far."""
         return tuple(self._frame(index) for index in range(self.num_envs))
 
     def close_extras(self, **kwargs: object) -> None:
-        """Close the window, if there is one. Gymnasium's `close` calls this.
-
-        Args:
-            **kwargs: ignored.
-        """
         self._close_window()
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """Read an attribute, as from `SyncVectorEnv`.
-
-        Args:
-            name: its name in a single environment.
-
-        Returns:
-            Its value in each environment.
-        """
+        """An attribute's value in each environment, as from `SyncVectorEnv`."""
         indices = range(self.num_envs)
         if name in self._users_values:
             return tuple(self._users_values[name].get(index) for index in indices)
@@ -272,12 +239,7 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         return (getattr(self, name),) * self.num_envs
 
     def set_attr(self, name: str, values: object) -> None:
-        """Give the environments new generators, or values of your own. A task's options are frozen.
-
-        Args:
-            name: "np_random", or a name that the environment does not use.
-            values: a list with a value for each environment, or one value for all.
-        """
+        """Set "np_random", or a name that the environment does not use. A task's options are frozen."""
         values = values if isinstance(values, list | tuple) else [values] * self.num_envs
         if len(values) != self.num_envs:
             raise ValueError(f"{name} must be a list of {self.num_envs} values, got {checks.show(values)}")
@@ -294,23 +256,15 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
             self._users_values.setdefault(name, {}).update(values)
 
     def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
-        """Call a method of each environment, or read an attribute, as in `SyncVectorEnv`.
-
-        Args:
-            name: "render", "get_wrapper_attr", "has_wrapper_attr", a method that encodes or decodes, or an attribute.
-            *args: the method's arguments.
-            **kwargs: its keyword arguments.
-
-        Returns:
-            The result for each environment.
-        """
+        """Call "render", "get_wrapper_attr", "has_wrapper_attr" or a helper of the view, or read an attribute."""
         if name == "render":
             return self.render()
         if name == "get_wrapper_attr":
             return self.get_attr(*args, **kwargs)  # type: ignore[arg-type]
         if name == "has_wrapper_attr":
             return (args[0] in self._users_values or hasattr(self, str(args[0])),) * self.num_envs
-        if not callable(getattr(type(self), name, None)):
+        helpers = self.task.view.helpers
+        if name not in helpers and not callable(getattr(type(self), name, None)):
             return self.get_attr(name)
-        checks.choice("method", name, ("encode_action", "decode_action", "decode_observation", "render"))
+        checks.choice("method", name, (*helpers, "render"))
         return tuple(getattr(self, name)(*args, **kwargs) for _ in range(self.num_envs))

@@ -85,7 +85,7 @@ def as_fields(hints: Mapping[str, str]) -> str:
 
 def contents() -> dict[Path, str]:
     """The text of each file."""
-    hints = type_hints(task.declared_options() for task in ALL_TASKS.values() if task.origin.module is None)
+    hints = type_hints(task.declared_options() for task in ALL_TASKS.values() if task.registration.module is None)
     of_gymnasium = {name: hints.pop(name) for name in OF_GYMNASIUM}
     env_text = ENV_FILE.format(env_options=as_fields(hints), task_options=as_fields(of_gymnasium))
     agents_text = AGENTS_FILE.format(training_options=as_fields(type_hints([training_options()])))

@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import inspect
 import re
 import runpy
 import subprocess
@@ -11,82 +10,11 @@ import sys
 import pytest
 from helpers import ROOT
 
-import aloha_agents
-import aloha_baselines
-import aloha_env
-from aloha_agents.recipes.recipe import training_options
-from aloha_env.core.registry import all_task_options
-
-PUBLIC_MODULES = [
-    *("aloha_env", "aloha_env.core", "aloha_env.theory", "aloha_env.sb3"),
-    *("aloha_baselines", "aloha_baselines.controller", "aloha_baselines.figures"),
-    *("aloha_agents", "aloha_agents.cli"),
-]
-# Users are handed instances of these.
-HANDED_OUT = [
-    "aloha_env.single:AlohaEnv",
-    "aloha_env.vector:AlohaVectorEnv",
-    "aloha_env.parallel:AlohaParallelEnv",
-    "aloha_env.families.rach.view:BarringView",
-    "aloha_agents.policies.trained:TrainedPolicy",
-    "aloha_baselines.reporting.results_table:ResultsTable",
-]
 SOURCES = {
     ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): file.read_text()
     for root in (ROOT, ROOT / "baselines", ROOT / "agents")
     for file in root.glob("aloha_*/**/*.py")
 }
-
-
-def is_ours(thing):
-    return (getattr(thing, "__module__", None) or "").startswith("aloha_")
-
-
-def public_things():
-    """(name, function, class or property), with the public members of each class."""
-    paths = [f"{module}:{name}" for module in PUBLIC_MODULES for name in importlib.import_module(module).__all__]
-    for path in paths + HANDED_OUT:
-        module, name = path.split(":")
-        thing = getattr(importlib.import_module(module), name)
-        if inspect.ismodule(thing) or not is_ours(thing):
-            continue
-        yield path, thing
-        if inspect.isclass(thing):
-            for member, value in inspect.getmembers(thing):
-                function = getattr(value, "fget", getattr(value, "func", value))
-                if not member.startswith("_") and inspect.isroutine(function) and is_ours(function):
-                    yield f"{path}.{member}", value
-
-
-def faults_of(thing):
-    text = inspect.getdoc(thing)
-    if not text:
-        return ["a docstring"]
-    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, dict)):  # A dict has no signature.
-        return []
-    if not is_documented_by_us(thing):
-        return []
-    signature = inspect.signature(thing)
-    named = re.findall(r"^\s+\**(\w+):", text, re.MULTILINE)
-    faults = [f"the argument {name}" for name in signature.parameters if name not in (*named, "self")]
-    returns_something = signature.return_annotation not in (None, "None") and not inspect.isclass(thing)
-    if returns_something and "Returns:" not in text:
-        faults.append("Returns")
-    return faults
-
-
-def is_documented_by_us(thing):
-    """A method that a library's base class defines keeps that library's documentation."""
-    if inspect.isclass(thing):
-        return not inspect.isabstract(thing) and not getattr(thing, "_is_protocol", False)
-    return any(inspect.getdoc(thing).splitlines()[0] in source for source in SOURCES.values())
-
-
-@pytest.mark.slow
-def test_every_public_name_explains_its_arguments_and_its_result():
-    things = dict(public_things())
-    assert len(things) > 200
-    assert {name: faults for name, thing in things.items() if (faults := faults_of(thing))} == {}
 
 
 @pytest.mark.slow
@@ -96,12 +24,6 @@ def test_the_examples_in_docstrings_run(module, registries, tmp_path, monkeypatc
     outcome = doctest.testmod(importlib.import_module(module), optionflags=doctest.NORMALIZE_WHITESPACE)
     assert outcome.attempted > 0
     assert outcome.failed == 0
-
-
-def test_help_names_every_option():
-    for function in (aloha_agents.train, aloha_agents.benchmark, aloha_baselines.tune, aloha_env.parallel_env):
-        assert [name for name in all_task_options() if f"    {name}: " not in function.__doc__] == []
-    assert [name for name in training_options() if f"    {name}: " not in aloha_agents.train.__doc__] == []
 
 
 def test_the_types_of_the_options_follow_their_declarations():

@@ -7,18 +7,11 @@ from aloha_agents.families.nodes.registration import register_node_training
 from aloha_agents.families.rach.registration import register_rach_training
 from aloha_agents.families.receiver.registration import register_receiver_training
 from aloha_agents.loading import export_sb3, load
-from aloha_agents.recipes.recipe import training_options
 from aloha_agents.recipes.registry import register_recipe
 from aloha_agents.training import train, train_seeds
-from aloha_env.options import add_to_docstring
-from aloha_env.tasks import lists_task_options
 
 __all__ = ["Agent", "benchmark", "evaluate", "export_sb3", "load", "register_recipe", "train", "train_seeds"]
 
 register_receiver_training()
 register_node_training()
 register_rach_training()
-
-# Only now have the families declared their training options.
-add_to_docstring(train, "Training options (the recipe gives their defaults)", training_options(), with_defaults=False)
-lists_task_options(train)

@@ -27,7 +27,6 @@ from aloha_env.tasks import (
     ALL_TASKS,
     MAIN_TASK,
     Task,
-    lists_task_options,
     make_task,
     refuse_misspelt_arguments,
 )
@@ -43,7 +42,6 @@ class _Entrant(NamedTuple):
     runs: list[object]
 
 
-@lists_task_options
 def benchmark(
     tasks: str | Sequence[str] | None = None,
     policies: Sequence[object] | Mapping[str, object] = _EVERYTHING,

@@ -15,13 +15,10 @@ from aloha_baselines.registry import featured_baselines
 from aloha_baselines.reporting.results_table import ResultsTable
 from aloha_baselines.storage import user_path
 from aloha_baselines.tuning_files import Tuning, check_tuning_applies
-from aloha_env.core import View
 from aloha_env.option_types import TaskOptions
-from aloha_env.options import OptionValues
-from aloha_env.tasks import MAIN_TASK, Task, lists_task_options, make_task, refuse_misspelt_arguments
+from aloha_env.tasks import MAIN_TASK, Task, make_task, refuse_misspelt_arguments
 
 
-@lists_task_options
 def evaluate(
     source: object,
     *,
@@ -73,11 +70,6 @@ def _opened(source: object, trust_pickle: bool) -> list[object]:
     if is_missing and ":" not in str(source):
         return [load(str(source))]  # It names a shipped agent, or the error suggests one.
     return open_runs("learned", source, trust_pickle, [])
-
-
-def options_for_baselines(options: OptionValues, view: View) -> OptionValues:
-    """A run's options without its form of actions, to which the baselines need not round their own."""
-    return {name: value for name, value in options.items() if name not in view.action_options}
 
 
 def evaluate_beside(

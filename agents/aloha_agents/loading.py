@@ -86,7 +86,7 @@ def shipped_seeds(task: Task) -> list[TrainedPolicy]:
 
 
 def _shipped_folder(task: Task) -> Path:
-    for task_id in task.lineage:
+    for task_id in task.registration.lineage:
         if (SHIPPED_FOLDER / task_id).is_dir():
             return SHIPPED_FOLDER / task_id
     raise UnsuitedError(f"no agent is shipped for {task.task_id}")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from aloha_baselines.records import CurvePoint
-from aloha_env.core.task_options import TaskDescription
+from aloha_env.core.rules import TaskDescription
 
 
 class PlanDescription(TaskDescription):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, Unpack
 
 from aloha_agents import runs
-from aloha_agents.evaluation import evaluate_beside, options_for_baselines
+from aloha_agents.evaluation import evaluate_beside
 from aloha_agents.flags import for_this_shell
 from aloha_agents.learner.family import FinishedRun
 from aloha_agents.learner.plans import Plan, make_plan, read_plan, require_one_experiment, resumed_plan
@@ -70,7 +70,8 @@ def train(
         overwrite: replace the run in `out`, once the new one has finished.
         episodes: the test episodes on which the agent is evaluated. By default 256, or a resumed run's own.
         progress: whether to show a progress bar. By default, only in a terminal or a notebook.
-        **options: training options, such as `steps` for the length of training, and task options. See below.
+        **options: training options, such as `steps` for the length of training, and task options. The manual's
+            reference of options lists them all.
 
     Returns:
         The run's folder, for `load`, `evaluate` and `benchmark`. Its results.json holds the evaluation.
@@ -99,7 +100,9 @@ def train(
         try:
             _fit_and_judge(run, place, progress)
         except KeyboardInterrupt:
-            task_words = ["--task", run.plan.task.qualified_id] if run.plan.task.origin.module else []
+            task_words = (
+                ["--task", run.plan.task.registration.qualified_id] if run.plan.task.registration.module else []
+            )
             words: list[str | Path] = ["aloha-env", "train", *task_words, "--resume", "--out", folder]
             raise KeyboardInterrupt(f"continue with: {for_this_shell(words)}") from None
         except Exception:
@@ -137,7 +140,7 @@ def train_seeds(
         jobs: local processes, by default one for each core.
         scheduler: the address of a Dask scheduler, to use instead.
         progress: whether to show a progress bar. By default, only in a terminal or a notebook.
-        **options: training options and task options. `help(train)` lists them.
+        **options: training options and task options.
 
     Returns:
         The folder `out`. Given to `benchmark`, it is one policy whose intervals include training variance.
@@ -207,16 +210,23 @@ def _run_for(
 
 
 def _judged(plan: Plan, episodes: int) -> _Run:
-    task = make_task(plan.task.task_id).with_accepted_options(options_for_baselines(plan.task.changes, plan.task.view))
+    """The baselines play without the run's form of actions, to which they would have to round their own."""
+    usual, own = make_task(plan.task.task_id).options(), plan.task.view.action_options
+    task = plan.task.with_options(stored={name: usual[name] for name in own})
+    task = dataclasses.replace(
+        task, changes={name: plan.task.changes[name] for name in plan.task.changes if name not in own}
+    )
     return _Run(plan, task, featured_baselines(task), episodes)
 
 
 def _sharing_cores(run: _Run, runs_at_once: int) -> _Run:
     """The run with its share of the cores for the simulator."""
     useful = min(run.plan.recipe.num_envs // _ENVS_FOR_A_THREAD, _MOST_THREADS)
+    if "num_threads" in run.plan.task.chosen_options:
+        return run
     threads = max(min(local_processes(None) // runs_at_once, useful), 1)
-    plan = dataclasses.replace(run.plan, task=run.plan.task.with_threads(threads))
-    return run._replace(plan=plan, judged_task=run.judged_task.with_threads(threads))
+    plan = dataclasses.replace(run.plan, task=dataclasses.replace(run.plan.task, num_threads=threads))
+    return run._replace(plan=plan, judged_task=dataclasses.replace(run.judged_task, num_threads=threads))
 
 
 def _prepared(folder: Path, run: _Run, resume: bool, overwrite: bool) -> Path:

@@ -11,13 +11,12 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.network import Network
+from aloha_env.core.rules import Rules
 
 if TYPE_CHECKING:
-    from aloha_env.core.rendering import Scene
-    from aloha_env.core.task import Task
+    from matplotlib.figure import Figure
 
-TaskType = TypeVar("TaskType", bound="Task")
+RulesType = TypeVar("RulesType", bound=Rules)
 # A random generator for each environment, by its index.
 Generators = Mapping[int, np.random.Generator] | Sequence[np.random.Generator]
 # Gymnasium's info: of one environment, or of a batch, with arrays [env, ...].
@@ -42,43 +41,44 @@ class Report(NamedTuple):
     extras: dict[str, np.ndarray]
 
     def info(self) -> Info:
-        """The info of all environments.
-
-        Returns:
-            An array [env, ...] for each key.
-        """
+        """The info of all environments, with an array [env, ...] for each key."""
         return dict(zip(self.keys, self.values, strict=True)) | self.extras
 
     def info_of(self, index: int) -> Info:
-        """The info of one environment.
-
-        Args:
-            index: the environment's index.
-
-        Returns:
-            A value for each key. Numbers are NumPy's scalars, which TorchRL needs.
-        """
+        """The info of one environment. Numbers are NumPy's scalars, which TorchRL needs."""
         info = dict(zip(self.keys, self.values[:, index].flat))  # noqa: B905 (a check would take as long again)
         for key, values in self.extras.items():
             info[key] = values[index]
         return info
 
 
-class Engine(ABC, Generic[TaskType]):
-    """Plays a batch of environments of one task on whole arrays. It knows nothing of time limits or autoreset.
+class Scene(ABC):
+    """What is shown of one episode."""
+
+    @abstractmethod
+    def add(self, step: int, observation: np.ndarray, info: Info) -> None:
+        """Take in the reset, which is step 0, or a step."""
+
+    @abstractmethod
+    def text(self) -> str: ...
+
+    @abstractmethod
+    def draw(self, figure: "Figure") -> None: ...
+
+
+class Engine(ABC, Generic[RulesType]):
+    """Plays `count` environments of one task on whole arrays. It knows nothing of time limits or autoreset.
 
     With many agents, each keeps one index along the agent axis. An index without an agent shows zeros and its action
     is ignored, and it stays empty for at least one step between two agents.
 
-    Args:
-        task: what is played.
-        count: the number of environments.
+    For oracles, an engine may have the methods `network(index)`, `neighbours(index)` and `contenders()`.
 
     Attributes:
         terminated: booleans [env], which `step` sets where an episode has come to an end of its own.
     """
 
-    def __init__(self, task: TaskType, count: int) -> None:
+    def __init__(self, task: RulesType, count: int) -> None:
         self.task = task
         self.count = checks.whole_number("num_envs", count, 1, checks.MAX_ENVS)
         self.terminated = np.zeros(self.count, bool)
@@ -91,78 +91,33 @@ class Engine(ABC, Generic[TaskType]):
         """The steps played in each environment's episode, shape [env]."""
 
     @abstractmethod
-    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: TaskType) -> None:
-        """Draw and start new episodes.
-
-        Args:
-            indices: the environments that start one.
-            rngs: `rngs[index]` is all the randomness that the environment `index` may use.
-            task: the engine's task, with any options that `reset` was given.
-        """
+    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: RulesType) -> None:
+        """Draw and start episodes of `task`, which has any options of `reset`. Each uses only `rngs[index]`."""
 
     @abstractmethod
     def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
-        """Play one step.
-
-        Args:
-            actions: what `checked_actions` returned.
-            playing: booleans [env]. The other environments stay as they are. None means all.
-
-        Returns:
-            The report of all environments.
-        """
+        """Play what `checked_actions` returned. With `playing`, booleans [env], the others stay as they are."""
 
     @abstractmethod
     def report(self) -> Report:
-        """Describe the environments without playing.
-
-        Returns:
-            The report of each environment's last step or reset.
-        """
+        """The report of each environment's last step or reset."""
 
     @abstractmethod
     def rewards(self, report: Report, playing: np.ndarray | None = None) -> np.ndarray:
-        """The rewards of the last step.
-
-        Args:
-            report: what `step` returned.
-            playing: what `step` was given.
-
-        Returns:
-            Shape [env], or [env, agent] with many agents. It is 0 in the environments that did not play.
-        """
+        """The rewards of the last step, shape [env] or [env, agent]. They are 0 where nothing was played."""
 
     def single_reward(self, report: Report, info: Info) -> float:
-        """`rewards` for a lone environment with one agent, which a subclass can make quicker.
-
-        Args:
-            report: what `step` returned.
-            info: `report.info_of(0)`.
-
-        Returns:
-            The reward of the last step.
-        """
+        """`rewards` for a lone environment with one agent, which a subclass can make quicker."""
         return float(self.rewards(report)[0])
 
-    def reset(self, indices: Sequence[int], rngs: Generators, task: TaskType | None = None) -> None:
-        """Start new episodes. The adapters call this, and it calls `start_episodes`.
-
-        Args:
-            indices: the environments that start one.
-            rngs: their generators, by index.
-            task: the task with the options of these episodes, if they have any.
-        """
+    def reset(self, indices: Sequence[int], rngs: Generators, task: RulesType | None = None) -> None:
+        """The adapters call this, and it calls `start_episodes`."""
         self.start_episodes(indices, rngs, task or self.task)
         self.terminated[indices] = False
         self._never_reset.difference_update(indices)
 
     def reseed(self, index: int, rng: np.random.Generator) -> None:
-        """Give an episode under way a new future. Its state stays, and whatever was drawn ahead is drawn again.
-
-        Args:
-            index: an environment's index.
-            rng: all the randomness that it may use from now on.
-        """
+        """Give an episode under way a new future. Its state stays, and whatever was drawn ahead is drawn again."""
         raise NotImplementedError(
             f"the engine of {self.task.task_id} has no reseed(), so call reset() after you give it a new np_random"
         )
@@ -173,15 +128,7 @@ class Engine(ABC, Generic[TaskType]):
             raise ResetNeeded("call reset() on every environment before step()")
 
     def checked_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> np.ndarray:
-        """Check a caller's actions against the action space.
-
-        Args:
-            actions: an action for each agent of each environment.
-            batch_shape: (count,), or () if the caller has a single environment.
-
-        Returns:
-            The actions as an array [env, ...], for `step`.
-        """
+        """A caller's actions as an array [env, ...]. `batch_shape` is (count,), or () for a single environment."""
         space, shape = self._action_space, (*batch_shape, *self.task.agent_shape)
         if isinstance(space, Discrete):
             array = checks.discrete_actions(actions, int(space.n), shape)
@@ -195,74 +142,25 @@ class Engine(ABC, Generic[TaskType]):
         return array.reshape(self.count, *array.shape[len(batch_shape) :])
 
     def agent_numbers(self, index: int) -> np.ndarray:
-        """Tell agents apart that use one index in turn, so that PettingZoo can name them.
-
-        Args:
-            index: an environment's index.
-
-        Returns:
-            For each agent index, how many agents came before its present one in the episode.
-        """
+        """For each agent index of one environment, how many agents came before its present one in the episode."""
         return np.arange(math.prod(self.task.agent_shape))
 
     def most_present(self) -> int:
-        """Size a policy's batch for the episodes that have just begun.
-
-        Returns:
-            The most agents, over all environments, that will act in one step.
-        """
+        """The most agents, over all environments, that will act in one step of the episodes that have just begun."""
         return self.count * math.prod(self.task.agent_shape)
 
     def indices_in_use(self) -> np.ndarray:
-        """Tell which agent indices the episodes that have just begun may ever use.
-
-        Returns:
-            Booleans [env, agent], or [env, 1] with one agent.
-        """
+        """Booleans [env, agent]: the agent indices that the episodes which have just begun may ever use."""
         return np.ones((self.count, math.prod(self.task.agent_shape)), bool)
 
     def final_figures(self) -> dict[str, np.ndarray]:
-        """What metrics need to know of an episode's end, beyond its last info.
-
-        Returns:
-            Arrays [env] by name. A metric finds each in its episode's last step.
-        """
+        """Arrays [env] by name, beyond the last info. A metric finds each in its episode's last step."""
         return {}
 
     def state(self) -> np.ndarray:
-        """The hidden truth, for an oracle or for a critic in training.
-
-        Returns:
-            Shape [env, column], within the task's `state_space`.
-        """
+        """The hidden truth, shape [env, column], for an oracle or for a critic in training."""
         raise NotImplementedError(f"{self.task.task_id} has no state beside its info")
 
-    def network(self, index: int) -> Network:
-        """The true network, for an oracle.
-
-        Args:
-            index: an environment's index.
-
-        Returns:
-            The network in which its next step will be played.
-        """
-        raise AttributeError(f"{self.task.task_id} has no Network")
-
-    def contenders(self) -> np.ndarray:
-        """The true number of nodes with a packet to send, for an oracle.
-
-        Returns:
-            Shape [env].
-        """
-        raise AttributeError(f"{self.task.task_id} has no contenders")
-
-    def scene(self, index: int) -> "Scene":
-        """Start a picture, for rendering.
-
-        Args:
-            index: an environment's index.
-
-        Returns:
-            A new scene, which will be shown each step of that environment's episode.
-        """
+    def scene(self, index: int) -> Scene:
+        """A new picture, which will be shown each step of one environment's episode."""
         raise ValueError(f"{self.task.task_id} has no picture: leave out render_mode")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
-from aloha_env.core.engine import REQUIRED_INFO_KEYS, Engine, Generators, Report, TaskType
+from aloha_env.core.engine import REQUIRED_INFO_KEYS, Engine, Generators, Report, RulesType
 
 
 class Episode(ABC):
@@ -25,53 +25,33 @@ class Episode(ABC):
 
     @abstractmethod
     def observe(self) -> ArrayLike:
-        """What the agents see now.
-
-        Returns:
-            Shape [column], or [agent, column] with many agents.
-        """
+        """What the agents see now: shape [column], or [agent, column] with many agents."""
 
     @abstractmethod
     def step(self, action: np.ndarray) -> ArrayLike:
-        """Play one step.
-
-        Args:
-            action: a valid action, or with many agents an array with one for each.
-
-        Returns:
-            The reward: a number, or shape [agent] with many agents.
-        """
+        """Play a valid action, or one for each agent. Return the reward: a number, or shape [agent]."""
 
     @abstractmethod
     def info(self) -> Mapping[str, float]:
-        """The truth about the last step, for scoring and metrics. A policy under evaluation never sees it.
+        """The truth about the last step, under the same keys before the first step and after each. No policy sees it.
 
-        Returns:
-            Numbers, under the same keys before the first step and after each. "sum_rate" is what the step achieved,
-            which results show as bit/s/Hz.
-            "optimal_sum_rate" is the reference: an episode's score is its total reward over the total of this.
+        "sum_rate" is what the step achieved, which results show as bit/s/Hz. "optimal_sum_rate" is the reference,
+        against which the score measures the reward.
         """
 
     def state(self) -> ArrayLike:
-        """The hidden truth behind the coming step, for a critic in training. Write it if the task has a `state_space`.
+        """The hidden truth for a critic in training, shape [column]. Write it if the task has a `state_space`.
 
-        Returns:
-            Shape [column], with all that the coming reward depends on beside the action.
+        It should hold all that the coming reward depends on, beside the action.
         """
         raise NotImplementedError(f"{type(self).__name__} has no state(): write one, or give its task no state_space")
 
 
-class EpisodeEngine(Engine[TaskType]):
-    """An engine that keeps an `Episode` for each environment, and steps them in turn.
-
-    Args:
-        task: what is played.
-        count: the number of environments.
-        make_episode: given the task and a random generator, returns a new episode. Usually it is the episode's class.
-    """
+class EpisodeEngine(Engine[RulesType]):
+    """An engine that keeps an `Episode` for each environment. `make_episode` is usually that episode's class."""
 
     def __init__(
-        self, task: TaskType, count: int, make_episode: Callable[[TaskType, np.random.Generator], Episode]
+        self, task: RulesType, count: int, make_episode: Callable[[RulesType, np.random.Generator], Episode]
     ) -> None:
         super().__init__(task, count)
         self._make_episode = make_episode
@@ -86,7 +66,7 @@ class EpisodeEngine(Engine[TaskType]):
     def steps(self) -> np.ndarray:
         return self._steps
 
-    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: TaskType) -> None:
+    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: RulesType) -> None:
         for index in indices:
             self._rngs[index] = _offspring(rngs[index])
             self._episodes[index] = self._make_episode(task, self._rngs[index])

@@ -62,14 +62,7 @@ class Metric:
             set_fields(self, heading=f"{words} ({self.unit})" if self.unit else words)
 
     def shortfall(self, value: float) -> float:
-        """How far a value is from the metric's limits.
-
-        Args:
-            value: a policy's mean.
-
-        Returns:
-            0 within the limits. Else the distance from the broken limit, as a share of it if it is above 1.
-        """
+        """0 within the limits. Else the distance from the broken limit, as a share of it if it is above 1."""
         if self.at_least is not None and value < self.at_least:
             return (self.at_least - value) / max(abs(self.at_least), 1)
         if self.at_most is not None and value > self.at_most:
@@ -83,26 +76,12 @@ def share_of(values: np.ndarray, totals: np.ndarray) -> np.ndarray:
 
 
 def mean_of(key: str) -> PerEpisode:
-    """A metric's `per_episode` that averages over an episode's steps.
-
-    Args:
-        key: a key of `info`.
-
-    Returns:
-        A function from the recorded steps to an array [episode].
-    """
+    """A metric's `per_episode` that averages a key of `info` over an episode's steps."""
     return ratio_of(key, "played")
 
 
 def last_of(key: str) -> PerEpisode:
-    """A metric's `per_episode` that takes the value in an episode's last step.
-
-    Args:
-        key: a key of `info`.
-
-    Returns:
-        A function from the recorded steps to an array [episode].
-    """
+    """A metric's `per_episode` that takes a key of `info` in an episode's last step."""
 
     def last(steps: Steps) -> np.ndarray:
         lengths = steps["played"].sum(axis=1)
@@ -112,15 +91,7 @@ def last_of(key: str) -> PerEpisode:
 
 
 def ratio_of(numerator: str, denominator: str) -> PerEpisode:
-    """A metric's `per_episode` that divides one sum over an episode's steps by another.
-
-    Args:
-        numerator: a key of `info`.
-        denominator: another key. Where its sum is 0, the ratio is 0.
-
-    Returns:
-        A function from the recorded steps to an array [episode].
-    """
+    """A metric's `per_episode` that divides the sums of two keys of `info`. Where the second is 0, so is the ratio."""
 
     def ratio(steps: Steps) -> np.ndarray:
         return share_of(steps[numerator].sum(axis=1), steps[denominator].sum(axis=1))

@@ -12,8 +12,8 @@ import gymnasium
 from gymnasium.spaces import Box, Discrete
 
 from aloha_env import checks, named_modules
+from aloha_env.core.rules import described
 from aloha_env.core.task import Task
-from aloha_env.core.task_options import Origin
 from aloha_env.options import Option, OptionValues, declared_options, plain_options
 
 # What is played where no task is named.
@@ -68,30 +68,34 @@ def register_task(
     module = calling_module()
     earlier = ALL_TASKS.get(task_id)
     # A module may register its own task again, as a notebook's cell does.
-    is_own = earlier is not None and module is not None and earlier.origin.module == module
+    is_own = earlier is not None and module is not None and earlier.registration.module == module
     if task_id in gymnasium.registry and not is_own:
         raise ValueError(f"the id {task_id!r} is taken: choose another name, or another version after -v")
     if isinstance(base, Task):
         _check_view(base)
-        start = base
-        origin = Origin((), _changed_fields(base) | plain_options(options), module)
+        start, inherited = base, _changed_fields(base)
+        bases: tuple[str, ...] = ()
     else:
         start = find_task(_imported(base), "base")
-        origin = Origin(start.lineage, {**start.origin.options, **plain_options(options)}, module)
-    task = dataclasses.replace(make_task(start, options), task_id=task_id, origin=origin, changes={}, altered=False)
-    task = dataclasses.replace(task, default_view=task.view)
-    if grid is not None:
-        task = dataclasses.replace(task, grid=_checked_grid(task, grid))
-    if least_fairness is not None:
-        task = _with_limit(task, "least_fairness", checks.number("least_fairness", least_fairness, 0, 1))
-    if longest_wait is not None:
-        task = _with_limit(task, "longest_wait", checks.number("longest_wait", longest_wait, 1, checks.MAX_SLOTS))
-    if most_starved is not None:
-        task = _with_limit(task, "most_starved", checks.number("most_starved", most_starved, 0, 1))
-    if least_served is not None:
-        task = _with_limit(task, "least_served", checks.number("least_served", least_served, 0, 1))
-    if task_id in origin.bases:
+        bases, inherited = start.registration.lineage, dict(start.registration.options)
+    if task_id in bases:
         raise ValueError(f"a task cannot be its own base, got {task_id!r}: choose another id")
+
+    task = make_task(start, options)
+    task = _with_limit(task, "least_fairness", least_fairness, 0, 1)
+    task = _with_limit(task, "longest_wait", longest_wait, 1, checks.MAX_SLOTS)
+    task = _with_limit(task, "most_starved", most_starved, 0, 1)
+    task = _with_limit(task, "least_served", least_served, 0, 1)
+    registration = task.registration._replace(
+        task_id=task_id,
+        bases=bases,
+        module=module,
+        options={**inherited, **plain_options(options)},
+        defaults=described(task.options()),
+        view=task.view,
+        grid=task.grid if grid is None else _checked_grid(task, grid),
+    )
+    task = dataclasses.replace(task, registration=registration, changes={})
     _register_with_gymnasium(task)
     if earlier is not None:
         del (PARALLEL_TASKS if earlier.agent_shape else TASKS)[task_id]
@@ -139,18 +143,21 @@ def _checked_grid(task: Task, grid: object) -> tuple[OptionValues, ...]:
     return tuple(plain_options(point) for point in grid)
 
 
-def _with_limit(task: Task, name: str, value: float) -> Task:
+def _with_limit(task: Task, name: str, value: float | None, low: float, high: float) -> Task:
     """The task with a limit such as `least_fairness`, which one of its metrics must take."""
-    limited = dataclasses.replace(task, **{name: value})  # type: ignore[arg-type]
+    if value is None or checks.number(name, value, low, high) == getattr(task, name):
+        return task
+    limits = {**task.registration.limits, name: float(value)}
+    limited = dataclasses.replace(task, registration=task.registration._replace(limits=limits))
     before, after = ([(metric.at_least, metric.at_most) for metric in one.metrics()] for one in (task, limited))
-    if limited != task and after == before:
+    if after == before:
         raise ValueError(f"{name}={value:g} does nothing on {task.task_id}, which has no such metric")
     return limited
 
 
 def _register_with_gymnasium(task: Task) -> None:
     task_id = task.task_id
-    if task.origin.module is not None:
+    if task.registration.module is not None:
         task_id = _CarriedId(task_id)
         task_id.task = task
     entry_point = "aloha_env.single:AlohaEnv"

@@ -1,30 +1,15 @@
 """Showing a running environment as a picture, as text or in a window. Its engine says what is drawn."""
 
-from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aloha_env.core.engine import Engine, Info, Report
+from aloha_env.core.engine import Engine, Report, Scene
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RENDER_MODES = ("rgb_array", "ansi", "human")
-
-
-class Scene(ABC):
-    """What is shown of one episode."""
-
-    @abstractmethod
-    def add(self, step: int, observation: np.ndarray, info: Info) -> None:
-        """Take in the reset, which is step 0, or a step."""
-
-    @abstractmethod
-    def text(self) -> str: ...
-
-    @abstractmethod
-    def draw(self, figure: "Figure") -> None: ...
 
 
 class Viewer:

@@ -50,18 +50,17 @@ class View(ABC):
     A subclass is a frozen dataclass whose fields are numbers, texts or tuples. A trained policy stores them, to check
     that its observations and actions mean the same wherever it plays.
 
-    Args:
-        task_id: the id of its task.
-
     Attributes:
         kind: a name for the subclass, by which a stored policy finds it again.
         samples_actions: whether our trained policies sample their actions even when asked for the likeliest.
+        helpers: the names of the methods that environments offer too.
     """
 
     task_id: str
 
     kind: ClassVar[str]
     samples_actions: ClassVar[bool] = False
+    helpers: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abstractmethod
@@ -83,37 +82,15 @@ class View(ABC):
         return UnseededGenerator()
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
-        """Tell which observations open an agent's episode, where they show it.
-
-        Args:
-            observations: shape [row, column].
-
-        Returns:
-            Booleans of shape [row]. By default all are false.
-        """
+        """Which of the observations [row, column] open an agent's episode. By default none shows that."""
         return np.zeros(len(observations), bool)
 
     def last_action(self, observations: np.ndarray) -> np.ndarray | None:
-        """Read the continuous action in force from observations.
-
-        Args:
-            observations: shape [row, column].
-
-        Returns:
-            Actions of shape [row, action], or None if observations do not show them.
-        """
+        """The continuous actions in force, shape [row, action], or None if observations do not show them."""
         return None
 
     def could_show(self, observations: np.ndarray, like: np.ndarray | None = None) -> bool:
-        """Tell the task's own observations from changed ones, such as normalised ones.
-
-        Args:
-            observations: shape [row, column].
-            like: observations that are known to be the task's own, if there are any.
-
-        Returns:
-            Whether the task could have shown all of the rows.
-        """
+        """Whether all rows could be the task's own, and not normalised ones. `like` are known to be its own."""
         space = self.observation_space
         return bool(((observations >= space.low) & (observations <= space.high)).all())
 
@@ -138,35 +115,17 @@ class View(ABC):
         return None
 
     def extra_information(self, default: Self) -> list[str]:
-        """Say what this view shows beyond another. By default, any changed policy option counts, but not the actions.
-
-        Args:
-            default: the view of the same task with its default options.
-
-        Returns:
-            A short label for each addition.
-        """
+        """A short label for each thing that this view shows beyond the `default` one, apart from the actions."""
         changed = {name: value for name, value in self.policy_options.items() if name not in self.action_options}
         return [f"{name}={value}" for name, value in changed.items() if value != default.policy_options.get(name)]
 
     def describe(self) -> dict[str, Any]:
-        """Describe the view for a stored policy.
-
-        Returns:
-            Its kind and its fields, as JSON can hold them.
-        """
+        """Its kind and its fields, as JSON can hold them."""
         return {"kind": self.kind, **dataclasses.asdict(self)}
 
     @classmethod
     def from_description(cls, described: OptionValues) -> Self:
-        """Make the view again.
-
-        Args:
-            described: what `describe` returned, after a trip through JSON.
-
-        Returns:
-            An equal view.
-        """
+        """The view that `describe` gave this for."""
         fields: dict[str, Any] = {}
         for field in dataclasses.fields(cls):
             if field.name in described:

@@ -8,6 +8,7 @@ import numpy as np
 
 from aloha_env.kernel.intrinsics import smaller
 from aloha_env.kernel.jit import inlined, summing
+from aloha_env.units import Numeric
 
 RECEIVERS = ("capture", "collision", "sic")
 # Those after the first two are given the power of every sender in the slot.
@@ -57,7 +58,7 @@ def _cancellation_floor(threshold: float, powers: np.ndarray, count: int) -> flo
 
 
 @inlined
-def decoded_up_to(decoded_below: float, power: float, noise_and_weaker: float, threshold: float) -> float:
+def decoded_up_to(decoded_below: Numeric, power: Numeric, noise_and_weaker: Numeric, threshold: Numeric) -> Numeric:
     """Count the packets that SIC decodes among sorted ones, from the weakest up. Return the count after one more.
 
     A packet that does not clear the noise and the weaker ones stops the receiver before it reaches those.

@@ -2,7 +2,7 @@
 
 from typing import Any, NotRequired, TypedDict
 
-from aloha_env.core.task_options import Definition, TaskDescription
+from aloha_env.core.rules import Definition, TaskDescription
 
 # The options of one network of a task's grid, and a policy's mean "score" there.
 GridPoint = dict[str, Any]

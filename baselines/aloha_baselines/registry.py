@@ -134,7 +134,7 @@ def register_baseline(
         return is_own and not _exclude_each_other(baseline, entry.baseline)
 
     for heir in ALL_TASKS.values():
-        if task_ids & set(heir.lineage):
+        if task_ids & set(heir.registration.lineage):
             for other in _entries(heir):
                 if other.name == name and not (is_replaced(other) or _exclude_each_other(baseline, other.baseline)):
                     raise ValueError(f"{heir.task_id} already has a baseline called {name!r}: choose another name")
@@ -162,7 +162,7 @@ def register_shipped_settings(package: str) -> None:
 
 def _entries(task: Task) -> list[_Entry]:
     """What was registered for a task and for its bases, those of the bases first."""
-    return [entry for task_id in reversed(task.lineage) for entry in _BASELINES.get(task_id, [])]
+    return [entry for task_id in reversed(task.registration.lineage) for entry in _BASELINES.get(task_id, [])]
 
 
 def all_baseline_names() -> list[str]:

@@ -21,7 +21,7 @@ from aloha_baselines.settings import Settings, tunable_fields, with_values
 from aloha_baselines.tuning_files import Tuning, differences_from, read_tuning
 from aloha_env import checks
 from aloha_env.option_types import TaskOptions
-from aloha_env.tasks import MAIN_TASK, Task, lists_task_options, make_task, refuse_misspelt_arguments
+from aloha_env.tasks import MAIN_TASK, Task, make_task, refuse_misspelt_arguments
 
 _POPULATION = 10
 # What a candidate's score loses for each unit by which it misses the task's limits.
@@ -34,7 +34,6 @@ _FINAL_SHARE = 8
 _FINALISTS = 5
 
 
-@lists_task_options
 def tune(
     task: str = MAIN_TASK,
     baselines: str | Sequence[str] | None = None,

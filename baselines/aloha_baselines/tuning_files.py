@@ -8,7 +8,7 @@ from aloha_baselines import storage
 from aloha_baselines.records import TunedSettings
 from aloha_env import checks
 from aloha_env.core import Task
-from aloha_env.core.task_options import described, without_threads
+from aloha_env.core.rules import described, without_threads
 from aloha_env.tasks import find_task
 
 # What `tune` returned, or the file that it wrote.

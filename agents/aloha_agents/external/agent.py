@@ -13,7 +13,7 @@ from aloha_baselines.evaluation.policy_spec import Given, PolicySpec, UnsuitedEr
 from aloha_env import checks
 from aloha_env.adapter import origin_of_spaces
 from aloha_env.checks import require_torch_stack
-from aloha_env.core.task_options import TaskDescription
+from aloha_env.core.rules import TaskDescription
 from aloha_env.core.view import View, view_from
 from aloha_env.options import OptionValues, plain_options
 from aloha_env.tasks import Task
@@ -89,7 +89,7 @@ class Agent:
         """
         wrappers, trained_view = _wrappers_of(self), _trained_view(self)
         own = self._own_options(task, trained_view)
-        played = task.with_defaults(own)
+        played = task.with_options(brought=own)
         if trained_view is not None:
             check_same_meaning(trained_view, played.view, ignored=("slots_per_step",))
         wrapping = None

@@ -48,7 +48,7 @@ def specs_of(name: str, runs: Sequence[object], task: Task) -> list[PolicySpec]:
 
 def _spec(policy: object, task: Task) -> PolicySpec:
     if isinstance(policy, TrainedPolicy):
-        policy.fitted_to(task.with_defaults(policy.view.policy_options).view)
+        policy.fitted_to(task.with_options(brought=policy.view.policy_options).view)
         return policy.spec()
     if takes_a_batch(policy) and not isinstance(policy, type):
         policy = Agent(policy)

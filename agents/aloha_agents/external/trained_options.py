@@ -7,7 +7,7 @@ from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines.evaluation.copies import Original
 from aloha_env import checks
 from aloha_env.core import Task
-from aloha_env.core.task_options import without_threads
+from aloha_env.core.rules import without_threads
 from aloha_env.options import OptionValues
 
 
@@ -27,7 +27,7 @@ def as_played(task: Task, policies: Sequence[object], given: OptionValues, share
             }
             if shared.get("max_episode_steps") in (None, -1, checks.MAX_SLOTS):  # A score needs a time limit.
                 shared.pop("max_episode_steps", None)
-            candidates.append(task.with_stored_options(shared, given))
+            candidates.append(task.with_options(given, stored=shared))
     played, *others = candidates or [task.with_options(given)]
     for other in others:
         if differing := _differences(played, other):

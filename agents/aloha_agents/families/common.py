@@ -5,7 +5,8 @@ import numpy as np
 from aloha_agents.learner.family import Family
 from aloha_agents.learner.shaping import Shaping, Transition
 from aloha_env.core import Task
-from aloha_env.core.engine import Info, TaskType
+from aloha_env.core.engine import Info
+from aloha_env.core.task import TaskType
 
 # The keys of the info that an LSTM learns to guess, each with its way to a scale of about 1.
 _TRUTHS = {

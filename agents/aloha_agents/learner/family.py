@@ -12,7 +12,8 @@ from aloha_agents.recipes.recipe import SHAPING_NAMES, Recipe
 from aloha_baselines.evaluation.policy_spec import PolicySpec
 from aloha_baselines.records import Results
 from aloha_env.core import Task
-from aloha_env.core.engine import Info, TaskType
+from aloha_env.core.engine import Info
+from aloha_env.core.task import TaskType
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

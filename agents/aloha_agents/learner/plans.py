@@ -19,7 +19,7 @@ from aloha_baselines import storage
 from aloha_baselines.evaluation import protocol
 from aloha_env import checks
 from aloha_env.core.registry import all_task_options
-from aloha_env.core.task_options import TaskDescription, without_threads
+from aloha_env.core.rules import TaskDescription, without_threads
 from aloha_env.options import OptionValues
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, find_task, make_task
 
@@ -127,7 +127,7 @@ def _flags(task: Task, recipe_name: str, recipe: Recipe) -> list[str]:
 
     known = [name for name in recipes_of(task) if comes_with_task(task, name)]
     base_name = recipe_name if recipe_name in known else min(known, key=lambda name: len(changes_from(name)))
-    options = {"task": task.qualified_id, "recipe": base_name, **task.changes, **changes_from(base_name)}
+    options = {"task": task.registration.qualified_id, "recipe": base_name, **task.changes, **changes_from(base_name)}
     return as_words(options, task.declared_options() | training_options())
 
 
@@ -158,7 +158,7 @@ def resumed_plan(config: Path, task: str | None, recipe: str | None, seed: int |
         raise ValueError(f"{config} is damaged: {error!r}") from error
     task_options, training = _split(registered, options)
     plan = _plan(
-        registered.with_stored_options(stored["options"], task_options),
+        registered.with_options(task_options, stored=stored["options"]),
         recipe or stored["recipe_name"],
         stored["seed"] if seed is None else seed,
         stored_recipe.with_values(training),

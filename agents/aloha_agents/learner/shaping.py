@@ -7,7 +7,8 @@ import numpy as np
 
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env.core import Task
-from aloha_env.core.engine import Info, TaskType
+from aloha_env.core.engine import Info
+from aloha_env.core.task import TaskType
 
 
 class Transition(NamedTuple):

@@ -53,7 +53,7 @@ def register_recipe(
         tasks: one id or several.
         base: the name of the recipe to start from. By default, each task's default.
         default: make it what `train` uses on these tasks when no recipe is named.
-        **settings: any training options, such as `steps`. `help(train)` lists them.
+        **settings: any training options, such as `steps`.
 
     Example:
         >>> register_recipe("long", "SlottedAloha-v0", base="general", steps=10_000_000)
@@ -101,13 +101,17 @@ def _read_tables(package: str) -> dict[str, Any]:
 
 
 def _registered_for(task: Task) -> dict[str, Recipe]:
-    return {name: recipe for task_id in reversed(task.lineage) for name, recipe in _RECIPES.get(task_id, {}).items()}
+    return {
+        name: recipe
+        for task_id in reversed(task.registration.lineage)
+        for name, recipe in _RECIPES.get(task_id, {}).items()
+    }
 
 
 def recipes_of(task: Task) -> dict[str, Recipe]:
     """The recipes of a task and of its bases. A task of a new family starts with some that suit any task."""
     registered = _registered_for(task)
-    if ALL_TASKS[task.lineage[-1]].origin.module is None:
+    if ALL_TASKS[task.registration.lineage[-1]].registration.module is None:
         return registered
     tables = _read_tables("aloha_agents.recipes")
     for_any = {
@@ -119,9 +123,9 @@ def recipes_of(task: Task) -> dict[str, Recipe]:
 
 
 def default_recipe(task: Task) -> str:
-    for task_id in task.lineage:
+    for task_id in task.registration.lineage:
         # A built-in task's default suits that task only, so a user's task does not inherit it.
-        applies = task_id == task.task_id or ALL_TASKS[task_id].origin.module is not None
+        applies = task_id == task.task_id or ALL_TASKS[task_id].registration.module is not None
         if applies and task_id in _DEFAULTS:
             return _DEFAULTS[task_id]
     return GENERAL if task.agent_shape else ASYMMETRIC
@@ -129,8 +133,8 @@ def default_recipe(task: Task) -> str:
 
 def comes_with_task(task: Task, name: str) -> bool:
     """Whether a new process has this recipe once it has imported the task."""
-    modules = {_ORIGINS[task_id, name].module for task_id in task.lineage if (task_id, name) in _ORIGINS}
-    return name in recipes_of(task) and modules <= {task.origin.module}
+    modules = {_ORIGINS[task_id, name].module for task_id in task.registration.lineage if (task_id, name) in _ORIGINS}
+    return name in recipes_of(task) and modules <= {task.registration.module}
 
 
 def find_recipe(task: Task, name: str) -> Recipe:

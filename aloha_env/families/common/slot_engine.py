@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aloha_env.batch import Batch
-from aloha_env.core.engine import Engine, Info, TaskType
-from aloha_env.core.rendering import Scene
+from aloha_env.core.engine import Engine, Info, Scene
+from aloha_env.core.task import TaskType
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -21,6 +21,9 @@ class SlotEngine(Engine[TaskType]):
 
     def contenders(self) -> np.ndarray:
         return self.batch.contenders()
+
+    def scene(self, index: int) -> "SlotScene":
+        return SlotScene(self, index)
 
     def marks(self, index: int) -> np.ndarray:
         """[slot, node] for the last step, once the batch traces slots: silent, lost, decoded or absent, from 0."""

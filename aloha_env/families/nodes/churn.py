@@ -11,6 +11,7 @@ from aloha_env import checks
 from aloha_env.core import Metric
 from aloha_env.core.metrics import sum_of
 from aloha_env.families.nodes import schedules
+from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.fixed_set import NodeTask
 from aloha_env.families.nodes.lineup import MAX_AGENTS, Lineup, lasting_stays
 from aloha_env.families.nodes.task import DecisionTask
@@ -107,6 +108,9 @@ class ChurnTask(DecisionTask):
         fewest, most = self.num_nodes_range
         drawn = round(fewest * (most / fewest) ** rng.random())
         return self.num_nodes or drawn
+
+    def engine(self, count: int) -> NodeEngine:
+        return NodeEngine(self, count)
 
     def reference_name(self) -> str:
         if self.num_channels > 1:

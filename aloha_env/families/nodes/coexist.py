@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,18 +16,15 @@ from aloha_env.neighbours import LegacyNode, Mix
 from aloha_env.options import Choice, option, same_as
 from aloha_env.theory.coexistence import OBJECTIVES, best_coexistence
 
-if TYPE_CHECKING:
-    from aloha_env.families.nodes.task import DecisionTask
-
 
 class CoexistEngine(NodeEngine):
-    def __init__(self, task: "DecisionTask", count: int, proportional: bool) -> None:
+    def __init__(self, task: DecisionTask, count: int, proportional: bool) -> None:
         super().__init__(task, count)
         self._proportional = proportional
         self._merits = np.zeros(self.count)
         self._rewards = np.zeros(self.count)
 
-    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: "DecisionTask") -> None:
+    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: DecisionTask) -> None:
         super().start_episodes(indices, rngs, task)
         self._merits[indices] = 0
         self._rewards[indices] = 0

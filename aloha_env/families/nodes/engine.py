@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,26 +9,23 @@ from numpy.typing import ArrayLike
 from aloha_env import checks
 from aloha_env.batch import Batch, sizes_for
 from aloha_env.core.engine import Generators, Info, Report
-from aloha_env.families.common.slot_engine import SlotEngine, SlotScene
+from aloha_env.families.common.slot_engine import SlotEngine
 from aloha_env.families.nodes.lineup import Lineup, Neighbours
+from aloha_env.families.nodes.task import DecisionTask
 from aloha_env.kernel import state
 from aloha_env.kernel.crowd import CENSUS, FOREVER, LEGACY, PLACE, STAY, Crowds, judge_open_windows
 from aloha_env.kernel.decisions import NODE_INFO_KEYS, OPEN, PLAY, REFERENCE, RULES, WAIT, Slot, decide_batch
 from aloha_env.kernel.jit import bound_to_types
 from aloha_env.network import Network
 
-if TYPE_CHECKING:
-    from aloha_env.families.nodes.task import DecisionTask
-
-
 # Names are multiples of 1 / _NAMES in (0, 1], which a float32 holds exactly.
 _NAMES = 2**24
 
 
-class NodeEngine(SlotEngine["DecisionTask"]):
+class NodeEngine(SlotEngine[DecisionTask]):
     """The kernel has a record, its "place", for each agent index and then for each legacy node."""
 
-    def __init__(self, task: "DecisionTask", count: int) -> None:
+    def __init__(self, task: DecisionTask, count: int) -> None:
         super().__init__(task, count)
         self.batch = Batch(self.count, 1, task.fairness_window)
         agents, channels = task.agents_at_once, task.num_channels
@@ -108,7 +104,7 @@ class NodeEngine(SlotEngine["DecisionTask"]):
             in_use[index, lineup.stays[:, 2]] = True
         return in_use
 
-    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: "DecisionTask") -> None:
+    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: DecisionTask) -> None:
         _require_room("nodes", task.agents_at_once, self.task.agents_at_once, "larger num_nodes")
         _require_room("legacy nodes", task.most_legacy_nodes, self.task.most_legacy_nodes, "longer legacy list")
         links = self.batch.links
@@ -222,9 +218,6 @@ class NodeEngine(SlotEngine["DecisionTask"]):
         outcomes = (places["channel"] > 0).astype(int) + places["acknowledged"]  # silent, lost or decoded
         marks[0, : len(places)] = np.where(places["present"] & came_before, outcomes, state.ABSENT)
         return marks
-
-    def scene(self, index: int) -> SlotScene:
-        return SlotScene(self, index)
 
     def caption(self, index: int, info: Info) -> tuple[int, tuple[str, str]]:
         network, legacy = self._lineups[index].network, self._lineups[index].legacy

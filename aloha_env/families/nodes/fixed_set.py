@@ -14,6 +14,7 @@ from aloha_env.core.task import Bound
 from aloha_env.families.common import references
 from aloha_env.families.common.references import reference, reference_name
 from aloha_env.families.common.slot_task import stored_options_for_new_snrs
+from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.lineup import MAX_AGENTS, Lineup, lasting_stays
 from aloha_env.families.nodes.task import DecisionTask
 from aloha_env.network import CHANNEL_OPTIONS, ONE_BIT_THRESHOLD, THRESHOLD, Network, channel_of
@@ -97,6 +98,9 @@ class NodeTask(DecisionTask):
 
     def lineup(self, rng: np.random.Generator) -> Lineup:
         return self._lineup
+
+    def engine(self, count: int) -> NodeEngine:
+        return NodeEngine(self, count)
 
     def reference_name(self) -> str:
         return reference_name(dataclasses.replace(self.saturated_network, **channel_of(self)))

@@ -15,7 +15,6 @@ from aloha_env.core import Metric
 from aloha_env.core.engine import Info
 from aloha_env.core.metrics import sum_of
 from aloha_env.families.common.slot_task import TaskWithFairness, refuse_unconfirmed_pair
-from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.lineup import Lineup
 from aloha_env.families.nodes.view import NodeView
 from aloha_env.neighbours import Mix, legacy_mix
@@ -40,7 +39,7 @@ class _LegacyNodes(Values):
 
 @dataclass(frozen=True, kw_only=True)
 class DecisionTask(TaskWithFairness):
-    """A step is one slot. A subclass says who takes part in an episode, and on which receiver."""
+    """A step is one slot. A subclass says who takes part in an episode and on which receiver, and gives the engine."""
 
     broadcast: bool = option(False, Boolean(), "Whether all hear if a slot was idle, a success or a failure.")
     hear_winner: bool = option(False, Boolean(), "Whether all hear the name of a node that was decoded.")
@@ -153,9 +152,6 @@ class DecisionTask(TaskWithFairness):
     @property
     def view(self) -> NodeView:
         return NodeView(self.task_id, self.columns, self.num_channels)
-
-    def engine(self, count: int) -> NodeEngine:
-        return NodeEngine(self, count)
 
     def state_space(self) -> Box:
         """Each agent index and legacy node has its own columns, its gains, log10 of its mean SNR, and its presence."""

@@ -17,10 +17,7 @@ _HIGHEST = {"age": 16.0, "queue": 7.0, "fading": HIGHEST_FADING, "slots_left": 1
 class NodeView(View):
     """The view of a node that picks silence, as the action 0, or a channel from 1.
 
-    Args:
-        task_id: the id of its task.
-        columns: the names of the values that it observes. An observation has them for each channel in turn.
-        num_channels: the number of channels.
+    An observation has the values that `columns` names, for each channel in turn.
     """
 
     columns: tuple[str, ...]
@@ -45,27 +42,11 @@ class NodeView(View):
         return f"0 (wait) or a channel from 1 to {self.num_channels}"
 
     def by_channel(self, observations: np.ndarray, name: str) -> np.ndarray:
-        """Read one value for each channel.
-
-        Args:
-            observations: shape [..., size].
-            name: one of `columns`.
-
-        Returns:
-            Shape [..., channel].
-        """
+        """One of the `columns` of observations [..., size], as [..., channel]."""
         return observations[..., self.columns.index(name) :: len(self.columns)]
 
     def column(self, observations: np.ndarray, name: str) -> np.ndarray:
-        """Read one value. With several channels, it is the highest of theirs.
-
-        Args:
-            observations: shape [..., size].
-            name: one of `columns`.
-
-        Returns:
-            Shape [...].
-        """
+        """One of the `columns` of observations [..., size]. With several channels, it is the highest of theirs."""
         values = self.by_channel(observations, name)
         return values.max(axis=-1) if self.num_channels > 1 else values[..., 0]
 

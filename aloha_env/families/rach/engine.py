@@ -1,7 +1,6 @@
 """Reset and step for the LTE random-access channel: the receiver's engine under the cellular rules, until it drains."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from aloha_env.batch import sizes_for
 from aloha_env.core.engine import Engine, Generators, Info, Report
 from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, STEP_SLOTS
 from aloha_env.families.rach.gate import Gate
+from aloha_env.families.rach.rules import RachRules
 from aloha_env.families.rach.scene import RachScene
 from aloha_env.families.rach.truth import SOON_STEPS, describe_cells
 from aloha_env.families.rach.view import BarringView
@@ -17,9 +17,6 @@ from aloha_env.families.receiver.rewards import reward_of_one, rewards_of_all
 from aloha_env.kernel import state
 from aloha_env.kernel.queues import DELAY_BINS, p95_delays
 from aloha_env.network import Burst, Network
-
-if TYPE_CHECKING:
-    from aloha_env.families.rach.task import RachTask
 
 _STEP_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "success_prob", "backlog", "arrivals", "drops")
 # Stands for a q of 0, which has no logarithm.
@@ -40,13 +37,13 @@ def _inner_actions(view: BarringView) -> np.ndarray:
     return np.column_stack([coordinates, coordinates])
 
 
-class RachEngine(Engine["RachTask"]):
+class RachEngine(Engine[RachRules]):
     """The rules of a single slot, on missed preambles, grants and retries, are in kernel/cellular.py.
 
     Barring of every attempt is the simulator's own q. Barring of first attempts alone is a `Gate` in front of it.
     """
 
-    def __init__(self, task: "RachTask", count: int) -> None:
+    def __init__(self, task: RachRules, count: int) -> None:
         super().__init__(task, count)
         self._inner = ReceiverEngine(task.as_receiver_task, self.count, DELAY_BINS)
         self._batch = self._inner.batch
@@ -90,7 +87,7 @@ class RachEngine(Engine["RachTask"]):
     def scene(self, index: int) -> RachScene:
         return RachScene(self.task.view)
 
-    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: "RachTask") -> None:
+    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: RachRules) -> None:
         self._batch.reserve(self._sizes)
         self._inner.reset(indices, rngs, task.as_receiver_task)
         queues, links = self._batch.queues, self._batch.links

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aloha_env.core.engine import Info
-from aloha_env.core.rendering import Scene
+from aloha_env.core.engine import Info, Scene
 from aloha_env.families.common.slot_engine import MARK_COLOURS
 from aloha_env.families.rach.bursts import STEP_MS
 from aloha_env.families.rach.view import BarringView

@@ -62,51 +62,23 @@ class BarringView(View):
         return np.array([*self.barring_factors, 1.0])
 
     def nearest_level(self, transmit_prob: ArrayLike) -> np.ndarray:
-        """Turn probabilities into actions.
-
-        Args:
-            transmit_prob: q, of any shape.
-
-        Returns:
-            The levels whose q is nearest, in the same shape. Without `barring_factors`, that is on a log scale.
-        """
+        """The levels whose q is nearest. Without `barring_factors`, that is on a log scale."""
         wanted = np.asarray(transmit_prob)[..., None]
         if self.barring_factors is None:
             return np.abs(np.log(wanted / self.transmit_probs)).argmin(axis=-1)
         return np.abs(np.minimum(wanted, 1) - self.transmit_probs).argmin(axis=-1)
 
     def last_level(self, observations: np.ndarray) -> np.ndarray:
-        """Read the level in force.
-
-        Args:
-            observations: shape [..., column].
-
-        Returns:
-            Whole numbers of shape [...].
-        """
+        """The level in force, for observations [..., column]."""
         return np.rint(observations[..., -1] * (self.levels - 1)).astype(np.int64)
 
     def decoded_share(self, observations: np.ndarray) -> np.ndarray:
-        """Read the share of the last step's preambles that were decoded, with or without a grant to follow.
-
-        Args:
-            observations: shape [row, column].
-
-        Returns:
-            Shape [row]. It is 0 after a reset.
-        """
+        """For each row, the share of the last step's preambles that were decoded, with or without a grant."""
         undecoded = observations[:, : self.columns.index("served")].sum(axis=1)
         return np.where(self.is_first(observations), 0, np.maximum(1 - undecoded, 0))
 
     def served_share(self, observations: np.ndarray) -> np.ndarray:
-        """Read the share of the last step's preambles whose device was served.
-
-        Args:
-            observations: shape [row, column].
-
-        Returns:
-            Shape [row].
-        """
+        """For each row, the share of the last step's preambles whose device was served."""
         return observations[:, self.columns.index("served")]
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:

@@ -63,14 +63,6 @@ class PlacedNetworks(NetworkRanges):
         return {}
 
     def __call__(self, rng: np.random.Generator) -> Network:
-        """Draw a network.
-
-        Args:
-            rng: the source of all randomness.
-
-        Returns:
-            A saturated network with an SNR for each node.
-        """
         count, edge_snr_db = self._draw_size_and_snr(rng)
         squared_distances = rng.uniform(self.least_distance**2, 1, count)
         gains = -self.path_loss_exponent / 2 * to_db(squared_distances) + self.shadowing_db * rng.standard_normal(count)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -12,9 +11,10 @@ from aloha_env import checks
 from aloha_env.batch import Batch, sizes_for
 from aloha_env.core.engine import Generators, Info, Report
 from aloha_env.families.common.references import equal_snr_references, reference
-from aloha_env.families.common.slot_engine import SlotEngine, SlotScene
+from aloha_env.families.common.slot_engine import SlotEngine
 from aloha_env.families.receiver.observations import FEEDBACK_LEVELS
 from aloha_env.families.receiver.rewards import FairSumRate, reward_of_one, rewards_of_all
+from aloha_env.families.receiver.rules import ReceiverRules
 from aloha_env.families.receiver.scenarios import DriftingNetworks, NetworkRanges, RandomNetworks, checked_network
 from aloha_env.families.receiver.threads import StepThreads
 from aloha_env.families.receiver.truth import EpisodeTruths, phase_shares, queue_columns
@@ -23,14 +23,11 @@ from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, E
 from aloha_env.network import Network, Timeline
 from aloha_env.units import from_db, jain_of_sums
 
-if TYPE_CHECKING:
-    from aloha_env.families.receiver.task import ReceiverTask
 
-
-class ReceiverEngine(SlotEngine["ReceiverTask"]):
+class ReceiverEngine(SlotEngine[ReceiverRules]):
     """A reset writes the episode's stages, each with n, the SNR and the reference. A steady network has one stage."""
 
-    def __init__(self, task: "ReceiverTask", count: int, delay_bins: int = 0) -> None:
+    def __init__(self, task: ReceiverRules, count: int, delay_bins: int = 0) -> None:
         super().__init__(task, count)
         self.batch = Batch(self.count, task.actions.cutoff_phase + 1, task.fairness_window, delay_bins)
         self._most_nodes = 0
@@ -97,7 +94,7 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
         relative_rate = rate / np.where(references > 0, references, 1)
         return np.column_stack([header["window_slots"] / header["window"], relative_rate, index, header["fairness"]])
 
-    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: "ReceiverTask") -> None:
+    def start_episodes(self, indices: Sequence[int], rngs: Generators, task: ReceiverRules) -> None:
         # Most networks get their references from a formula, in one call for each receiver and number of channels.
         by_formula: dict[tuple[str, int], dict[int, Network]] = defaultdict(dict)
         for index in indices:
@@ -199,9 +196,6 @@ class ReceiverEngine(SlotEngine["ReceiverTask"]):
 
     def final_figures(self) -> dict[str, np.ndarray]:
         return {"open_fairness": self._open_fairness()}
-
-    def scene(self, index: int) -> SlotScene:
-        return SlotScene(self, index)
 
     def caption(self, index: int, info: Info) -> tuple[int, tuple[str, str]]:
         probs = ", ".join(f"{prob:.2g}" for prob in info["transmit_probs"][:5])

@@ -69,32 +69,16 @@ class NetworkRanges:
         return self.num_nodes or int(self.num_nodes_range[1])
 
     def corners(self) -> list[Network]:
-        """The extremes of what can be drawn.
-
-        Returns:
-            A saturated network for each pair of an end of n's range and one of the SNR's. Just one if both are fixed.
-        """
+        """A saturated network for each pair of an end of n's range and one of the SNR's."""
         counts = {self.num_nodes} if self.num_nodes else set(self.num_nodes_range)
         levels = set(self.snr_db_range) if self.snr_db is None else {self.snr_db}
         return [Network(count, level, **self._link_options) for count in counts for level in levels]
 
     def implied_options(self, given: OptionValues) -> dict[str, Any]:
-        """Undo the scenario's own fixed values, where new options would contradict them.
-
-        Args:
-            given: the options that a user is giving to the task.
-
-        Returns:
-            The options that follow from those.
-        """
+        """The options that undo the scenario's own fixed values, where the `given` ones would contradict them."""
         return _implied_by_node_snrs(given) | values_to_draw(given, DRAWN_FROM)
 
     def unused_options(self) -> dict[str, str]:
-        """Name the options that the values of the others leave without effect.
-
-        Returns:
-            For each, the end of the sentence "NAME does nothing ...".
-        """
         if isinstance(self.snr_db, tuple):
             names = ("num_nodes_range", "snr_ratio_db", "snr_ratio_db_range", "snr_spread_db_range")
             return dict.fromkeys(names, "beside an snr_db for each node")

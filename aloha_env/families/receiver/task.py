@@ -3,38 +3,28 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
 
-from aloha_env import checks
 from aloha_env.core import Metric, ratio_of
 from aloha_env.core.metrics import Steps, share_of
 from aloha_env.core.task import Bound
 from aloha_env.families.common import references
 from aloha_env.families.common.references import reference, reference_name
-from aloha_env.families.common.slot_task import TaskWithFairness, refuse_unconfirmed_pair, stored_options_for_new_snrs
-from aloha_env.families.receiver import truth
-from aloha_env.families.receiver.actions import ActionMap
-from aloha_env.families.receiver.channels import PlacedNetworks
-from aloha_env.families.receiver.discrete import DiscreteActions
+from aloha_env.families.common.slot_task import refuse_unconfirmed_pair, stored_options_for_new_snrs
 from aloha_env.families.receiver.engine import ReceiverEngine
-from aloha_env.families.receiver.observations import ObservationMap
-from aloha_env.families.receiver.rewards import Reward, SumRate
+from aloha_env.families.receiver.rules import ReceiverRules
 from aloha_env.families.receiver.scenarios import (
     DRAWN_FROM,
     NetworkRanges,
     RandomNetworks,
-    Scenario,
     TwoGroups,
     checked_network,
 )
-from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.network import Network, Timeline, at_mean_snr, channel_of
-from aloha_env.options import NOT_AN_OPTION, Choice, Function, OptionValues, declared_options, option, same_as
+from aloha_env.options import OptionValues, declared_options
 
 
 def _mean_delay(steps: Steps) -> np.ndarray:
@@ -57,46 +47,13 @@ QUEUE_METRICS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReceiverTask(TaskWithFairness):
+class ReceiverTask(ReceiverRules):
     """The scenario draws each episode's network. In each step, the agent picks a setting for a number of slots."""
-
-    scenario: Scenario = option(
-        RandomNetworks(),
-        Function(named={"placed": PlacedNetworks()}),
-        "Draws each episode's Network or Timeline from a random generator.",
-    )
-    reward: Reward = option(SumRate(), Function(), "Turns a step's info into its reward.")
-    actions: ActionMap = field(default=ActionMap(), metadata=NOT_AN_OPTION)
-    discrete: DiscreteActions = field(default=DiscreteActions(), metadata=NOT_AN_OPTION)
-    slots_per_step: int = same_as(ObservationMap, "slots_per_step")
-    feedback: str = same_as(ObservationMap, "feedback")
-    fairness_over: str = option(
-        "bits",
-        Choice("bits", "packets"),
-        "What the fairness index counts for each node. An index over packets can be padded with tiny ones.",
-    )
 
     parts = ("scenario", "reward", "actions", "discrete")
     grid_options = ("scenario", "num_nodes", "snr_db", "num_nodes_range", "snr_db_range")
     drawn_from = DRAWN_FROM
     uses_threads = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.discrete:
-            checks.number("discrete_ratio", self.discrete.discrete_ratio, self.actions.min_backoff_ratio, 1)
-
-    @cached_property
-    def observations(self) -> ObservationMap:
-        return ObservationMap(self.actions.size, self.feedback, self.slots_per_step)
-
-    @property
-    def step_slots(self) -> int:
-        return self.slots_per_step
-
-    @property
-    def view(self) -> ReceiverView:
-        return ReceiverView(self.task_id, self.actions, self.observations, self.discrete)
 
     def engine(self, count: int) -> ReceiverEngine:
         engine = ReceiverEngine(self, count)
@@ -104,21 +61,12 @@ class ReceiverTask(TaskWithFairness):
             warnings.warn(problem, stacklevel=2)
         return engine
 
-    def state_space(self) -> Box:
-        steps_from_last_action = self.discrete.discrete_actions == "steps"
-        return truth.state_space(self.actions.cutoff_phase, self.actions.size if steps_from_last_action else 0)
-
     def sample_network(self) -> Network:
         """One of the task's networks, which stands for their receiver and their traffic."""
         drawn = self.scenario(np.random.default_rng(0))
         return drawn.at(0) if isinstance(drawn, Timeline) else checked_network(drawn)
 
     # Scoring.
-
-    @property
-    def in_units_of_c(self) -> bool:
-        """Whether the reference is Theorem 3 at the mean SNR, also where SNRs differ."""
-        return getattr(self.scenario, "in_units_of_c", False)
 
     def reference_name(self) -> str:
         network = self.sample_network()

@@ -18,20 +18,14 @@ from aloha_env.options import OptionValues, declared_options
 
 @dataclass(frozen=True)
 class ReceiverView(View):
-    """The view of an agent that sets the threshold mu and the transmission probabilities q_0..q_K.
-
-    Args:
-        task_id: the id of its task.
-        actions: the map between points of the action Box and settings.
-        observations: the layout of the observations.
-        discrete: the discrete actions that replace the Box, if there are any.
-    """
+    """The view of an agent that sets the threshold mu and the transmission probabilities q_0..q_K."""
 
     actions: ActionMap
     observations: ObservationMap
     discrete: DiscreteActions = dataclasses.field(default_factory=DiscreteActions)
 
     kind = "setting"
+    helpers = ("encode_action", "decode_action", "decode_observation")
 
     @property
     def observation_space(self) -> Box:
@@ -78,45 +72,23 @@ class ReceiverView(View):
         return ["sees powers" if feedback == "power" else "sees the truth"]
 
     def encode_action(self, threshold: float, transmit_probs: ArrayLike) -> np.ndarray:
-        """Turn a setting into an action.
-
-        Args:
-            threshold: the linear SINR threshold mu.
-            transmit_probs: q_0..q_K, shape [K + 1], or one probability for all phases.
-
-        Returns:
-            The action, shape [K + 2]. On a grid of discrete actions, it is the nearest one.
-        """
+        """The action for a linear threshold, and for q_0..q_K or one q for all. On a grid, it is the nearest one."""
         point = self.actions.encode(threshold, transmit_probs)
         if self.discrete.discrete_actions == "steps":
             raise ValueError("with discrete_actions='steps' no action stands for a setting: each changes the last one")
         return self.discrete.nearest(point, point, self.actions) if self.discrete else point
 
     def decode_action(self, action: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Turn actions into settings.
-
-        Args:
-            action: points of the Box as observations hold them, shape [..., K + 2], or one action of a grid.
-
-        Returns:
-            The linear thresholds, shape [...], and q_0..q_K, shape [..., K + 1].
-        """
+        """The linear thresholds [...] and q_0..q_K [..., K + 1] of points of the Box, or of one action of a grid."""
+        action = checks.plain(action)
         if self.discrete.discrete_actions == "grid" and np.ndim(action) == 0:
             choice = checks.discrete_actions(action, self.discrete.count, ())
             action = self.discrete.to_box(choice, np.zeros(self.actions.size), self.actions)
-        return self.actions.decode(action)
+        return self.actions.decode(self.actions.check(action, (*np.shape(action)[:-1], self.actions.size)))
 
     def decode_observation(self, observation: ArrayLike) -> Feedback:
-        """Read what the receiver measured.
-
-        Args:
-            observation: shape [column], or a batch [..., column].
-
-        Returns:
-            The step's counts of slots and packets, and its linear powers relative to the noise. The powers are None
-            with feedback="counts".
-        """
-        return self.observations.decode(observation)
+        """What the receiver measured, from one observation or a batch [..., column]."""
+        return self.observations.decode(checks.plain(observation))
 
     def describe(self) -> dict[str, Any]:
         observations = {**self.policy_options, "slots_per_step": self.observations.slots_per_step}

@@ -161,7 +161,7 @@ def _kind_and_labels(task: Task, spec: PolicySpec, is_baseline: bool) -> tuple[s
     """
     if spec.kind == "oracle":
         return spec.kind, []
-    as_played = task.with_defaults(spec.env_options)
+    as_played = task.with_options(brought=spec.env_options)
     labels = as_played.extra_information()
     asked_for_more = not set(labels) <= set(task.extra_information())
     if not labels or (is_baseline and not (spec.kind in RANKED_KINDS and asked_for_more)):

@@ -38,8 +38,8 @@ class Job:
     @cached_property
     def key(self) -> str | None:
         """A digest of all that the result depends on. A user's code has none, since it may read anything."""
-        task = self.task.with_defaults(self.spec.env_options)
-        if not self.spec.is_ours or task.has_users_code:
+        task = self.task.with_options(brought=self.spec.env_options)
+        if not self.spec.is_ours or task.registration.module or task.custom_callables(task.changes):
             return None
         code = package_digest("aloha_env"), package_digest("aloha_baselines"), versions()
         text = storage.to_json([code, task.describe(), self.spec.digest, self.seeds, self.grid])
@@ -53,7 +53,7 @@ def play_job(job: Job, with_bound: bool = True) -> Summary:
         for seeds, steps in play_batches(task, job.spec, job.seeds, reset_options):
             summaries.append(summarise(task, steps))
             if with_bound and not job.grid:
-                bound = task.with_defaults(job.spec.env_options).strict_bound(steps, seeds)
+                bound = task.with_options(brought=job.spec.env_options).strict_bound(steps, seeds)
                 if bound is not None:
                     summaries[-1] |= {"bound_name": np.array(bound.name), "bound": bound.sum_rates}
     except PolicyError as error:  # A worker's traceback would not name the policy.

@@ -61,7 +61,7 @@ def play_batches(
     task: Task, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues] = ()
 ) -> Iterator[tuple[Sequence[int], Steps]]:
     """Play an episode for each seed, with its `reset_options` if there are any. Yields each batch's seeds and steps."""
-    task = task.with_defaults(spec.env_options)
+    task = task.with_options(brought=spec.env_options)
     with isolated():
         size = _episodes_at_once(copied(task), spec, seeds[0])
     # Once it has freed a block this large, glibc keeps a step's temporaries, and does not fault them in anew each time.

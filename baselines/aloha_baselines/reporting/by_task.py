@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from aloha_baselines.evaluation.protocol import PROTOCOL_VERSION
 from aloha_baselines.records import MetricDescription, Results, Row
 from aloha_env import checks
-from aloha_env.core.task_options import without_threads
+from aloha_env.core.rules import without_threads
 
 # The label of an agent of ours whose inputs were designed for its task.
 HAND_MADE = "hand-made features"

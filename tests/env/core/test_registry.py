@@ -35,7 +35,7 @@ def test_registered_options_are_defaults_and_pass_down():
     for options, expected in [({}, (80, 20)), ({"num_nodes": 7}, (7, 20))]:
         info = gymnasium.make("Child-v0", **options).reset()[1]
         assert (info["num_nodes"], info["snr_db"]) == expected
-    assert TASKS["Child-v0"].lineage == ("Child-v0", "Parent-v0", MAIN)
+    assert TASKS["Child-v0"].registration.lineage == ("Child-v0", "Parent-v0", MAIN)
 
 
 def test_a_grid_is_inherited_only_while_it_spans_the_networks():

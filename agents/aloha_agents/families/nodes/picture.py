@@ -1,6 +1,7 @@
 """A run's picture: who sent in the first and in the last slots of a test episode. It imports Matplotlib."""
 
 import itertools
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +10,7 @@ from aloha_agents.learner.family import FinishedRun
 from aloha_agents.learner.plots import reports_of_episode
 from aloha_baselines.reporting.style import styled
 from aloha_env.families.common.slot_engine import MARK_COLOURS
+from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.task import DecisionTask
 
 _SLOTS_PLAYED, _SLOTS_SHOWN, _NODES_SHOWN = 3000, 200, 60
@@ -16,7 +18,7 @@ _SLOTS_PLAYED, _SLOTS_SHOWN, _NODES_SHOWN = 3000, 200, 60
 
 @styled()
 def first_and_last_slots(task: DecisionTask, run: FinishedRun) -> Figure:
-    engine = task.engine(1)
+    engine = cast(NodeEngine, task.engine(1))
     engine.batch.trace_slots(1, _NODES_SHOWN)
     reports = reports_of_episode(run.policy, engine, run.seeds[0])
     nodes, _ = engine.caption(0, next(reports).info_of(0))

@@ -241,5 +241,5 @@ def test_bad_actions_are_refused():
     for action in (16, -1, 0.5):
         with pytest.raises(ValueError, match=f"from 0 to 15, got {action}"):
             env.step(action)
-    with pytest.raises(AttributeError, match="no threshold and backoff"):
+    with pytest.raises(AttributeError, match="encode_action"):
         env.encode_action(1, 0.1)
