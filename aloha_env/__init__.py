@@ -10,6 +10,7 @@ from aloha_env.core.registry import register_task
 from aloha_env.families.receiver.channels import PlacedNetworks
 from aloha_env.network import Burst, Network, Timeline
 from aloha_env.option_types import RenderOptions, VectorOptions
+from aloha_env.recommendation import BestSetting, best_setting
 from aloha_env.simulation import SimulationResult, TrafficResult, simulate
 from aloha_env.tasks import NODE_TASK
 from aloha_env.units import doppler_correlation
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "BestSetting",
     "Burst",
     "Network",
     "PlacedNetworks",
@@ -27,6 +29,7 @@ __all__ = [
     "Timeline",
     "TrafficResult",
     "array_env",
+    "best_setting",
     "doppler_correlation",
     "parallel_env",
     "register_task",

@@ -43,10 +43,13 @@ def allow(folders: Mapping[str, str]) -> None:
         sys.meta_path.append(_Finder)
 
 
-def resolve(name: str) -> Any:
-    """The module of "module", or the object of "module:name"."""
+def resolve(name: str, role: str) -> Any:
+    """The module of "module", or the object of "module:name", which a user gave as this `role`, such as "policy"."""
     package = name.partition(":")[0].partition(".")[0]
     importlib.invalidate_caches()
-    if package not in sys.modules and (package in FOLDERS or importlib.util.find_spec(package) is None):
-        allow({package: os.getcwd()})
-    return pkgutil.resolve_name(name if ":" in name else f"{name}:")
+    try:
+        if package not in sys.modules and (package in FOLDERS or importlib.util.find_spec(package) is None):
+            allow({package: os.getcwd()})
+        return pkgutil.resolve_name(name if ":" in name else f"{name}:")
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"cannot load the {role} {name!r}: {error}") from error

@@ -176,10 +176,7 @@ class Function(Values):
 
     def check(self, name: str, value: object) -> Callable[..., object]:
         if isinstance(value, str) and ":" in value:
-            try:
-                value = named_modules.resolve(value)
-            except (ImportError, AttributeError, ValueError) as error:
-                raise ValueError(f"cannot load the {name} {value!r}: {error}") from error
+            value = named_modules.resolve(value, name)
         elif isinstance(value, str) and self.names:
             what = f"{name}, which must be a callable, 'module:callable' or a built-in one, got"
             value = self._named[checks.choice(what, value, self.names)]

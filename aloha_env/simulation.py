@@ -276,3 +276,13 @@ class Player:
             if progress is not None:
                 progress(played)
         return totals
+
+
+def student_margin(samples: np.ndarray, trimmed: float = 0.0) -> float:
+    """Half the width of Student's 95% interval, or of Tukey and McLaughlin's for a trimmed mean."""
+    from scipy import stats
+
+    count, cut = len(samples), int(trimmed * len(samples))
+    ordered = np.sort(samples)
+    error = stats.sem(ordered.clip(ordered[cut], ordered[count - 1 - cut])) * count / (count - 2 * cut)
+    return float(stats.t.ppf(0.975, count - 2 * cut - 1) * error)

@@ -17,7 +17,7 @@ import aloha_agents
 import aloha_env
 from aloha_agents import runs
 from aloha_agents.policies.trained import TrainedPolicy
-from aloha_baselines.evaluation import protocol
+from aloha_baselines.benchmark import protocol
 
 EPISODES = 1024
 # From the packets that are decoded in a slot, the bits in each, and the senders that the setting asks for.

@@ -11,8 +11,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import aloha_agents
-from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.rollouts import mean_score
+from aloha_baselines.benchmark import protocol
+from aloha_baselines.benchmark.rollouts import mean_score
 from aloha_env.tasks import MAIN_TASK, make_task
 
 # Plain PPO gets this many times our run's seconds, and a validation after each stretch of steps.

@@ -12,9 +12,9 @@ import aloha_agents
 from aloha_agents import runs
 from aloha_agents.loading import BEST_SEEDS, SHIPPED_FOLDER
 from aloha_agents.recipes.registry import default_recipe, find_recipe
-from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.rollouts import play_episodes
-from aloha_baselines.evaluation.summaries import shortfall, summarise
+from aloha_baselines.benchmark import protocol
+from aloha_baselines.benchmark.rollouts import play_episodes
+from aloha_baselines.benchmark.scores import shortfall, summarise
 from aloha_env.tasks import ALL_TASKS, Task
 
 

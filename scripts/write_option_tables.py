@@ -12,10 +12,11 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from aloha_agents.cli.help import flag_usage
+from aloha_agents.cli.flag_values import PLACEHOLDERS
 from aloha_agents.cli.options import COMMANDS, CONFIG, NETWORK_OPTIONS, NODES_FILE
+from aloha_agents.flags import flag_name
 from aloha_agents.recipes.recipe import training_options
-from aloha_baselines.reporting.markdown import markdown_table
+from aloha_baselines.reporting.formats import markdown_table
 from aloha_env.options import Option
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK, make_task
 
@@ -96,7 +97,9 @@ def command_sections() -> str:
         usage = " ".join(["aloha-env", name, *map(str.upper, command.positionals), "[options]"])
         lines = [["argument", "meaning"], *([f"`{word.upper()}`", text] for word, text in command.positionals.items())]
         flags = command.own | (NODES_FILE if command.declared else {}) | CONFIG
-        lines += [[f"`{flag_usage(key, flag).strip()}`", flag.help] for key, flag in flags.items()]
+        for key, flag in flags.items():
+            words = [flag_name(key), PLACEHOLDERS[flag.kind], "..." if flag.nargs else ""]
+            lines.append([f"`{' '.join(words).strip()}`", flag.help])
         sections += [f"## {name}", command.summary, f"```text\n{usage}\n```", markdown_table(lines)]
         if command.declared:
             sections.append(f"It also takes the {' and the '.join(SHARED_OPTIONS[kind] for kind in command.declared)}.")

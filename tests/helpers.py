@@ -8,9 +8,9 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import play_episodes
-from aloha_baselines.evaluation.summaries import summarise
+from aloha_baselines.benchmark.policy_spec import PolicySpec
+from aloha_baselines.benchmark.rollouts import play_episodes
+from aloha_baselines.benchmark.scores import summarise
 from aloha_baselines.registry import find_baseline
 from aloha_env.tasks import ALL_TASKS, TASKS, make_task
 

@@ -2,7 +2,7 @@
 
 from helpers import summarise_baseline
 
-from aloha_baselines.evaluation import protocol
+from aloha_baselines.benchmark import protocol
 
 
 def seeds(episodes=24):

@@ -1,37 +1,33 @@
-"""The benchmark: which policies play which tasks, and where the results go."""
+"""`benchmark` and `evaluate`: from the names that a user gives to who plays which task, and where the results go."""
 
 import dataclasses
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from aloha_agents import runs
-from aloha_agents.external.agent import Agent
-from aloha_agents.external.outside import open_runs, own_task, specs_of
-from aloha_agents.external.trained_options import as_played
-from aloha_agents.loading import shipped_seeds
+from aloha_agents.learner.plans import require_one_experiment, stored_task
+from aloha_agents.loading import load, names_task, shipped_seeds
 from aloha_baselines import registry, storage
+from aloha_baselines.benchmark import protocol
+from aloha_baselines.benchmark.agent import Agent, as_played, specs_of, training_of
+from aloha_baselines.benchmark.comparison import Comparison, Contest
+from aloha_baselines.benchmark.models import reimported
+from aloha_baselines.benchmark.policy_spec import PolicySpec, Trained, UnsuitedError
 from aloha_baselines.compat import REPLACED_BASELINES
-from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.comparison import Comparison, Contest
-from aloha_baselines.evaluation.policy_spec import PolicySpec, UnsuitedError
 from aloha_baselines.records import Results
 from aloha_baselines.registry import BASELINES, SHIPPED
 from aloha_baselines.reporting.results_table import ResultsTable
-from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning
-from aloha_env import checks
+from aloha_baselines.settings import Tuning, check_tuning_applies, read_tuning
+from aloha_env import checks, named_modules
 from aloha_env.option_types import TaskOptions
-from aloha_env.tasks import (
-    ALL_TASKS,
-    MAIN_TASK,
-    Task,
-    make_task,
-    refuse_misspelt_arguments,
-)
+from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, make_task, refuse_misspelt_arguments
 
 _EVERYTHING = (SHIPPED, BASELINES)
+# What `evaluate` puts beside its policy: one oracle and the main baselines.
+_FEATURED = "featured baselines"
 
 
 class _Entrant(NamedTuple):
@@ -93,21 +89,17 @@ def benchmark(
         [('oracle-theorem', True), ('random', False)]
     """
     # A task's module may register baselines and views, so it is imported before the policies are opened.
-    named_tasks = None
-    if tasks is not None:
-        named_tasks = [make_task(task) for task in ([tasks] if isinstance(tasks, str) else tasks)]
+    named_tasks = [make_task(task) for task in ([tasks] if isinstance(tasks, str) else tasks or ())]
     refuse_misspelt_arguments(benchmark, options)
-    entrants = [_open(name, source, trust_pickle) for name, source in _named(policies)]
+    entrants = [_entrant(name, source, trust_pickle) for name, source in _named(policies)]
     opened = [policy for entrant in entrants for policy in entrant.runs]
-    registered = _default_tasks(opened) if named_tasks is None else named_tasks
-    distinct = {task.task_id: task for task in registered}.values()
-    played = [as_played(task, [] if standard else opened, options) for task in distinct]
+    distinct = {task.task_id: task for task in (_default_tasks(opened) if tasks is None else named_tasks)}
+    played = [as_played(task, [] if standard else opened, options) for task in distinct.values()]
     tuned = None if tuned is None else read_tuning(tuned)
     check_tuning_applies(tuned, played)
     contests = _contests(played, entrants, tuned, policies is _EVERYTHING)
-    if named_tasks is not None:
-        for task_id in {task.task_id for task in played} - {contest.task.task_id for contest in contests}:
-            raise ValueError(f"none of the policies suits {task_id}: leave it out, or add one that does")
+    for task_id in {task.task_id for task in named_tasks} - {contest.task.task_id for contest in contests}:
+        raise ValueError(f"none of the policies suits {task_id}: leave it out, or add one that does")
     if checks.flag("all_baselines", all_baselines):
         contests = [dataclasses.replace(contest, minor=()) for contest in contests]
     comparison = Comparison(contests, episodes, grid_episodes, validation)
@@ -126,6 +118,62 @@ def benchmark(
             raise _would_lose(folder, "other scores for these policies")
         write_report(results, folder, jobs)
     return ResultsTable(results)
+
+
+def evaluate(
+    source: object,
+    *,
+    task: str | None = None,
+    episodes: int = protocol.TEST_EPISODES,
+    validation: bool = False,
+    trust_pickle: bool = False,
+    tuned: Tuning | None = None,
+    progress: bool | None = None,
+    **options: Unpack[TaskOptions],
+) -> ResultsTable:
+    """Score one policy on the protocol's test episodes, beside an oracle and the main baselines.
+
+    Args:
+        source: a run's folder, a folder of seeds, a policy file, the task id of a shipped agent, a model, an `Agent`,
+            a factory, or "module:name" for one of the last three.
+        task: an id or "module:Id". By default, the task that the policy was trained on.
+        episodes: the number of test episodes.
+        validation: play validation episodes in their place. Use it while you tune.
+        trust_pickle: open a Stable-Baselines3 zip, which runs code from it.
+        tuned: settings for the baselines, from `aloha_baselines.tune`.
+        progress: whether to show a progress bar. By default, only in a terminal or a notebook.
+        **options: the task's options. By default, those that the policy was trained with.
+
+    Returns:
+        Results as from `benchmark`, which print as a table. The first row is the policy's, under the name "learned".
+
+    Example:
+        >>> results = evaluate("SlottedAlohaPaper-v0", episodes=32)
+        >>> round(results["rows"][0]["score"]["value"], 1)
+        1.0
+    """
+    task = task or (str(source) if names_task(source) else None)
+    refuse_misspelt_arguments(evaluate, options, task)  # The task's module may define the view of a stored policy.
+    opened = _open(source, trust_pickle, list(ALL_TASKS))
+    training = training_of(opened[0])
+    if task is None and training is None:
+        raise ValueError(f"the policy names no task: give one, as in --task {MAIN_TASK} (task= in Python)")
+    played = make_task(task) if task else _default_tasks(opened)[0]
+    if training is not None and training.task["task"] == played.task_id:  # The baselines see what the policy saw.
+        seen = training.view.policy_options.keys() - training.view.action_options.keys()
+        options = {name: value for name, value in training.task["options"].items() if name in seen} | options  # type: ignore[assignment]
+    policies = {"learned": opened, _FEATURED: _FEATURED}
+    return benchmark(
+        played.task_id,
+        policies,
+        episodes=episodes,
+        grid_episodes=0,
+        validation=validation,
+        jobs=1,
+        tuned=tuned,
+        progress=progress,
+        **options,
+    )
 
 
 def _scores(results: Results) -> dict[tuple[str, str], list[float]]:
@@ -155,17 +203,36 @@ def _default_name(source: object) -> str:
     return getattr(source, "__name__", type(source).__name__)
 
 
-def _open(name: str, source: object, trust_pickle: bool) -> _Entrant:
+def _entrant(name: str, source: object, trust_pickle: bool) -> _Entrant:
     keywords = [SHIPPED, BASELINES, *registry.all_baseline_names()]
-    if isinstance(source, str) and source in (*keywords, *REPLACED_BASELINES):
+    if isinstance(source, str) and source in (*keywords, _FEATURED, *REPLACED_BASELINES):
         return _Entrant(name, source, [])
-    return _Entrant(name, None, open_runs(name, source, trust_pickle, keywords))
+    opened = _open(source, trust_pickle, keywords)
+    require_one_experiment([run.about for run in opened if isinstance(run, Trained)], f"the policy {name!r}")
+    return _Entrant(name, None, opened)
+
+
+def _open(source: object, trust_pickle: bool, known_names: list[str]) -> list[object]:
+    """The runs of a policy: several for a list or a folder of seeds, and else one."""
+    if isinstance(source, list | tuple) and source:
+        return [policy for part in source for policy in _open(part, trust_pickle, known_names)]
+    if not isinstance(source, str | os.PathLike):
+        return [reimported(source)]
+    name, path = os.fspath(source), storage.user_path(source)
+    if names_task(source) or path.exists():
+        folders: list[Any] = runs.seed_folders(path) or [source]
+        return [load(folder, trust_pickle=trust_pickle) for folder in folders]
+    if ":" not in name or os.path.isabs(name):  # On Windows, a drive has a colon too.
+        known = checks.suggestion(name, known_names)
+        raise ValueError(f"the policy {name!r} is no run folder, module:name or known name: {known}")
+    named = named_modules.resolve(name, "policy")
+    return [reimported(one) for one in (named if isinstance(named, list | tuple) and named else [named])]
 
 
 def _default_tasks(opened: Sequence[object]) -> list[Task]:
     if not opened:
         return list(ALL_TASKS.values())
-    return [task for task in map(own_task, opened) if task is not None] or [ALL_TASKS[MAIN_TASK]]
+    return [stored_task(training.task) for training in map(training_of, opened) if training] or [ALL_TASKS[MAIN_TASK]]
 
 
 def _contests(tasks: list[Task], entrants: list[_Entrant], tuned: Tuning | None, by_default: bool) -> list[Contest]:
@@ -182,7 +249,7 @@ def _contests(tasks: list[Task], entrants: list[_Entrant], tuned: Tuning | None,
                 continue
             for name, specs in found.items():
                 # A baseline may be named beside "baselines".
-                source = name if entrant.keyword == BASELINES else entrant.keyword or id(entrant.runs[0])
+                source = name if entrant.keyword in (BASELINES, _FEATURED) else entrant.keyword or id(entrant.runs[0])
                 if sources.setdefault((task.task_id, name), source) != source:
                     raise ValueError(f"two policies are called {name!r}: give them different names")
                 lineup[name] = specs
@@ -208,12 +275,10 @@ def _contest(task: Task, lineup: dict[str, list[PolicySpec]], entrants: list[_En
 
 def _specs(entrant: _Entrant, task: Task, tuned: Tuning | None) -> dict[str, list[PolicySpec]]:
     """What an entrant stands for on a task, by the names in the tables. Raises UnsuitedError if it does not suit."""
-    if entrant.keyword is None:
-        return {entrant.name: specs_of(entrant.name, entrant.runs, task)}
-    if entrant.keyword == SHIPPED:
-        return {entrant.name: specs_of(entrant.name, shipped_seeds(task), task)}
+    if entrant.keyword in (None, SHIPPED):
+        return {entrant.name: specs_of(entrant.name, entrant.runs or shipped_seeds(task), task)}
+    if entrant.keyword == _FEATURED:
+        return {name: [spec] for name, spec in registry.featured_baselines(task, tuned).items()}
     if entrant.keyword == BASELINES:
-        found = registry.baselines(task, tuned)
-    else:
-        found = {entrant.name: registry.find_baseline(task, entrant.keyword, tuned)}
-    return {name: [baseline.spec(task)] for name, baseline in found.items()}
+        return {name: [baseline.spec(task)] for name, baseline in registry.baselines(task, tuned).items()}
+    return {entrant.name: [registry.find_baseline(task, str(entrant.keyword), tuned).spec(task)]}

@@ -10,10 +10,9 @@ from typing import Any
 from aloha_agents import runs
 from aloha_agents.policies.trained import TrainedPolicy, read_policy
 from aloha_baselines import own_files, storage
-from aloha_baselines.evaluation.copies import is_a, is_sb3_model
-from aloha_baselines.evaluation.isolation import isolated
-from aloha_baselines.evaluation.outside_policy import as_ours
-from aloha_baselines.evaluation.policy_spec import UnsuitedError
+from aloha_baselines.benchmark.copies import isolated
+from aloha_baselines.benchmark.models import reimported
+from aloha_baselines.benchmark.policy_spec import UnsuitedError
 from aloha_baselines.policy import own_env
 from aloha_env import checks
 from aloha_env.checks import require_torch_stack
@@ -116,8 +115,7 @@ def _open(source: Source, trust_pickle: bool) -> object:
 
 
 def _fields_of_zip(path: Path) -> dict[str, Any]:
-    with storage.open_zip(path) as archive:
-        fields = storage.parse_json(path, storage.read_member(path, archive, "data") or b"null")
+    fields = storage.read_json_member(path, "data")
     if not isinstance(fields, dict):
         raise ValueError(f"{path} is no Stable-Baselines3 model: it has no table called data")
     return fields
@@ -147,17 +145,6 @@ def _load_zip(path: Path, trust_pickle: bool) -> object:
     algorithm = pkgutil.resolve_name(name)
     with isolated():  # Loading seeds the global generators with the model's seed.
         return reimported(algorithm.load(path, device="cpu"))
-
-
-def was_trained_further(model: Any) -> bool:
-    """Whether this is a model from one of our zips that has met an environment since."""
-    is_exported = is_sb3_model(model) and is_a(model.policy, "aloha_agents.exported", "WithFeatures")
-    return is_exported and model.num_timesteps > 0
-
-
-def reimported(model: Any) -> Any:
-    """A model from one of our zips as the policy that was exported, if it still is that. Anything else as it is."""
-    return as_ours(model) if is_sb3_model(model) and not was_trained_further(model) else model
 
 
 def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:

@@ -1,13 +1,16 @@
-"""A run's folder: what it holds, and who may write there."""
+"""A run's folder: what it holds, what it stores about itself, and who may write there."""
 
 import contextlib
 import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from aloha_baselines import own_files, storage
 from aloha_baselines.aids import optional
+from aloha_baselines.records import CurvePoint
+from aloha_env.core.rules import TaskDescription
 from aloha_env.tasks import MAIN_TASK, make_task
 
 CONFIG, CHECKPOINT, POLICY, RESULTS = "config.json", "checkpoint.npz", "policy.npz", "results.json"
@@ -109,3 +112,29 @@ def finish_replacement(folder: Path) -> None:
         shutil.copytree(new / TENSORBOARD, folder / TENSORBOARD, dirs_exist_ok=True)
     (new / CONFIG).replace(folder / CONFIG)
     drop_replacement(folder)
+
+
+class PlanDescription(TaskDescription):
+    """All that decides a run: its task, its recipe's name, its seed, and the value of every training option."""
+
+    recipe_name: str
+    seed: int
+    recipe: dict[str, Any]
+
+
+class About(PlanDescription):
+    """Where a trained policy came from.
+
+    Attributes:
+        command: a command that trains it again.
+        versions: of aloha-env, Python and the libraries.
+        steps: the steps that it was trained for.
+        resumed_at: the steps at which its run was resumed from a checkpoint.
+        curve: its validation scores along the way.
+    """
+
+    command: str
+    versions: dict[str, str]
+    steps: int
+    resumed_at: list[int]
+    curve: list[CurvePoint]

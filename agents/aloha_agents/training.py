@@ -10,21 +10,20 @@ from pathlib import Path
 from typing import NamedTuple, Unpack
 
 from aloha_agents import runs
-from aloha_agents.evaluation import evaluate_beside
 from aloha_agents.flags import for_this_shell
 from aloha_agents.learner.family import FinishedRun
 from aloha_agents.learner.plans import Plan, make_plan, read_plan, require_one_experiment, resumed_plan
 from aloha_agents.option_types import TrainOptions
 from aloha_agents.recipes.recipe import training_options
 from aloha_baselines import storage
-from aloha_baselines.aids import optional
-from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.isolation import isolated
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import compile_for
-from aloha_baselines.evaluation.versions import versions
-from aloha_baselines.evaluation.workers import local_processes, run_calls
-from aloha_baselines.progress import progress_bar
+from aloha_baselines.aids import optional, progress_bar
+from aloha_baselines.benchmark import protocol
+from aloha_baselines.benchmark.comparison import Comparison, Contest
+from aloha_baselines.benchmark.copies import isolated
+from aloha_baselines.benchmark.policy_spec import PolicySpec
+from aloha_baselines.benchmark.protocol import versions
+from aloha_baselines.benchmark.rollouts import compile_for
+from aloha_baselines.benchmark.workers import local_processes, run_calls
 from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
 from aloha_env.checks import require_torch_stack
@@ -254,7 +253,9 @@ def _fit_and_judge(run: _Run, folder: Path, progress: bool | None = False) -> No
             trainer.restore(folder / runs.CHECKPOINT)
         policy = trainer.fit(folder, progress)
     policy.save(folder / runs.POLICY)
-    results = evaluate_beside([policy], run.judged_task, run.baselines, run.episodes, progress)
+    lineup = {name: [spec] for name, spec in {"learned": policy.spec(), **run.baselines}.items()}
+    contest = Contest(run.judged_task, lineup, baselines=list(run.baselines))
+    results = Comparison([contest], run.episodes, grid_episodes=0).play(progress=progress)
     results["learning_curve"] = policy.about["curve"]
     storage.write_json(folder / runs.RESULTS, "results", results)  # It marks the run as finished.
     seeds = protocol.episode_seeds(protocol.TEST_SEEDS, min(run.episodes, _EPISODES_IN_PICTURES))

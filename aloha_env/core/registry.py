@@ -183,10 +183,7 @@ def _imported(name: str) -> str:
     if not isinstance(name, str) or ":" not in name:
         return name
     module, _, task_id = name.partition(":")
-    try:
-        named_modules.resolve(module)
-    except (ImportError, ValueError, TypeError) as error:
-        raise ValueError(f"cannot import the module of the task {name!r}: {error}") from error
+    named_modules.resolve(module, f"module of the task {task_id},")
     return task_id
 
 

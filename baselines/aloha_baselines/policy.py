@@ -24,17 +24,7 @@ class Policy(Protocol):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """Choose actions.
-
-        Args:
-            observation: shape [column], or [row, column] with a row for each environment or node.
-            state: what the last call returned, or None at first. It holds the policy's memory.
-            episode_start: booleans of shape [row], true where a row's episode begins.
-            deterministic: ask for the likeliest action, and not for a sample.
-
-        Returns:
-            The action, or one for each row, and the `state` for the next call.
-        """
+        """The action for one observation [column], or for each of a batch [row, column], and the next call's state."""
 
 
 class Controller:
@@ -42,9 +32,6 @@ class Controller:
 
     A subclass gives `act` and `is_first`, and `initial_state` if it has memory. It gets a `predict` that checks its
     input, takes one observation or many, and restarts the memory of each row whose episode begins.
-
-    Args:
-        observation_size: the number of values in one observation.
 
     Attributes:
         rng: the generator for its coin tosses. Draw a separate number for each row. Until `set_random_seed` is called,
@@ -71,46 +58,19 @@ class Controller:
         self.rng: np.random.Generator = UnseededGenerator()
 
     def set_random_seed(self, seed: int | None = None) -> None:
-        """Seed the policy's own coin tosses.
-
-        Args:
-            seed: a whole number, after which the tosses repeat exactly; or None for fresh ones.
-        """
+        """Make its coin tosses repeat. None gives fresh ones."""
         self.rng = UnseededGenerator() if seed is None else np.random.default_rng(seed)
 
     def initial_state(self, rows: int) -> State:
-        """Make the memory with which episodes begin.
-
-        Args:
-            rows: the number of environments or nodes.
-
-        Returns:
-            Arrays whose first axis has the length `rows`. By default there are none.
-        """
+        """The memory with which episodes begin: arrays with a row for each environment or node. By default none."""
         return ()
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
-        """Choose an action for each row, from that row alone.
-
-        Args:
-            observations: shape [row, column].
-            state: the memory, as from `initial_state` or the last call. Do not write into it.
-            deterministic: whether the likeliest action is asked for, and not a sample.
-
-        Returns:
-            Actions of shape [row] if they are discrete, and else [row, action]; and the next state.
-        """
+        """Actions [row] or [row, action], each from its own row alone, and the next state. `state` is read-only."""
         raise NotImplementedError
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
-        """Tell which observations come straight from a reset.
-
-        Args:
-            observations: shape [row, column].
-
-        Returns:
-            Booleans of shape [row].
-        """
+        """Booleans [row]: which observations come straight from a reset."""
         raise NotImplementedError
 
     def predict(
@@ -120,17 +80,10 @@ class Controller:
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, State]:
-        """Choose the action for an observation, or for each of a batch.
+        """The action for one observation [column], or for each of a batch [row, column], and the next call's state.
 
-        Args:
-            observation: shape [column], or [row, column] with a row for each environment or node.
-            state: what the last call returned, or None at first.
-            episode_start: booleans of shape [row]. A row's memory starts afresh where this is true, and also where
-                its observation comes from a reset.
-            deterministic: ask for the likeliest action, and not for a sample.
-
-        Returns:
-            The action, or one for each row, and the `state` for the next call.
+        `state` is what the last call returned, or None at first. A row's memory starts afresh where `episode_start` is
+        true, and also where its observation comes from a reset.
         """
         array = checks.numbers_within("observation", observation, -1e30, 1e30)
         if array.shape[-1:] != (self._observation_size,):
@@ -155,23 +108,11 @@ class Controller:
         return actions.reshape(array.shape[:-1] + actions.shape[1:]), state
 
     def restart(self, state: State, rows: np.ndarray) -> State:
-        """Forget what some rows remember.
-
-        Args:
-            state: the memory of all rows. It is left as it is.
-            rows: booleans of shape [row], true for those that start afresh.
-
-        Returns:
-            The state with `initial_state` in those rows.
-        """
+        """A new state, with `initial_state` in the marked rows."""
         return restart_rows(state, self.initial_state, rows)
 
     def check_stateless_call(self, observations: np.ndarray) -> None:
-        """Refuse a call in mid-episode without the state, if the policy has memory.
-
-        Args:
-            observations: shape [row, column], from a call of `predict` without a state.
-        """
+        """Refuse a call in mid-episode without the state, if the policy has memory."""
         if self.initial_state(1):
             raise ValueError(
                 "this policy has memory, but got no state in mid-episode: pass the state that predict returned, or "
@@ -229,11 +170,7 @@ def truths_for(observations: np.ndarray, truths: Truths) -> Truths:
 
 
 class ViewController(Controller):
-    """A `Controller` for one task, which learns the size of an observation and `is_first` from the task's view.
-
-    Args:
-        view: what a factory is given, or `env.unwrapped.task.view`. It is kept as the attribute `view`.
-    """
+    """A `Controller` for one task. It is made from what a factory is given, or from `env.unwrapped.task.view`."""
 
     view: Any
 

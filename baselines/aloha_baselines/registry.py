@@ -10,13 +10,12 @@ from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 
+from aloha_baselines.benchmark.copies import Original
+from aloha_baselines.benchmark.policy_spec import Factory, PolicySpec, UnsuitedError, new_policy
 from aloha_baselines.compat import REPLACED_BASELINES
-from aloha_baselines.evaluation.copies import Original
-from aloha_baselines.evaluation.policy_spec import Factory, PolicySpec, UnsuitedError, new_policy
 from aloha_baselines.policy import EachAgent, Policy, own_env
 from aloha_baselines.records import SettingValues, TunedSettings
-from aloha_baselines.settings import Settings, tunable_fields, with_values
-from aloha_baselines.tuning_files import Tuning, check_tuning_applies, read_tuning
+from aloha_baselines.settings import Settings, Tuning, check_tuning_applies, read_tuning, tunable_fields, with_values
 from aloha_env import checks
 from aloha_env.core.registry import calling_module
 from aloha_env.options import Function, OptionValues
@@ -217,13 +216,7 @@ def find_baseline(task: Task, name: str, tuned: Tuning | None = None) -> Baselin
 
 
 def baseline_names(task_id: str) -> list[str]:
-    """List the baselines that suit a task.
-
-    Args:
-        task_id: an id, or "module:Id" for a task that this module registers.
-
-    Returns:
-        Their names, oracles first.
+    """The names of the baselines that suit a task, oracles first. `task_id` may be "module:Id".
 
     Example:
         >>> baseline_names("SlottedAlohaCoexist-v0")

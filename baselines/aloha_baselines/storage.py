@@ -7,15 +7,12 @@ import json
 import math
 import os
 import re
-import sys
-import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any, cast
-from urllib.parse import unquote
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,48 +28,16 @@ MAX_MEMBERS = 10_000
 MAX_NESTING = 32
 _LONGEST_LAST_RECORD = 22 + 2**16
 _HEADER = "header"
-_SECONDS_BETWEEN_TRIES = (0.01, 0.05, 0.2, 0.5, 1, 2)
 
 
 def user_path(path: str | os.PathLike[str], folder: Path = Path()) -> Path:
-    """The path that a user means, relative to `folder`. A file with the very name that was written always wins.
-
-    No shell has seen a path from Python or from a configuration file, so this expands a leading ~, $NAME or %NAME%.
-    It also reads a file:// address, and a relative path with the backslashes of Windows.
-    """
-    written = text = os.fspath(path)
-    if text.startswith("file:///"):
-        text = unquote(text.removeprefix("file:///" if os.name == "nt" else "file://"))
-    elif "/" not in text:
-        text = text.replace("\\", "/")
-    if variable := re.match(r"(?:\$(\w+)|\$\{(\w+)\}|%(\w+)%)(?=/|$)", text):
-        name = variable[variable.lastindex or 0]
-        value = os.environ.get(name) or ("~" if name in ("HOME", "USERPROFILE") else variable[0])
-        text = value + text[variable.end() :]
-    meant = folder / os.path.expanduser(text)
-    if os.path.exists(meant):
-        return meant
-    if os.path.exists(folder / written):
-        return folder / written
-    if unknown := re.match(r"(~[^/]*|\$\{?\w+\}?|%\w+%)/", os.path.expanduser(text)):
-        raise ValueError(f"the path {written!r} starts with {unknown[1]}, which is not set here: write it out in full")
-    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", written):
+    """The path that a user means, relative to `folder`. No shell has expanded one from Python or from a file."""
+    text = os.path.expanduser(os.path.expandvars(path))
+    if unknown := re.match(r"~|\$\{?\w+|%\w+%|file:", text):
         raise ValueError(
-            f"the path {written!r} is on a drive of Windows: give a path of this system, or a relative one"
+            f"the path {os.fspath(path)!r} starts with {unknown[0]}, which means nothing here: write it out"
         )
-    return meant
-
-
-def _replace(old: Path, new: Path) -> None:
-    """Windows refuses this while any program has either file open, as a virus scanner or a reader does for a moment."""
-    if sys.platform == "win32":
-        for seconds in _SECONDS_BETWEEN_TRIES:
-            try:
-                new.replace(old)
-                return
-            except PermissionError:
-                time.sleep(seconds)
-    new.replace(old)
+    return folder / text
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -83,7 +48,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        _replace(path, partial)
+        partial.replace(path)
     except OSError as error:
         partial.unlink(missing_ok=True)
         raise OSError(error.errno, f"{error.strerror} (any earlier version is intact)", str(path)) from error
@@ -197,22 +162,11 @@ def read_results(path: Path) -> Results:
     return cast(Results, content)
 
 
-class _ZipInMemory(zipfile.ZipFile):
-    def __del__(self) -> None:
-        """It has nothing to release, and closing it after an interrupt would print a traceback."""
-
-
 def write_archive(path: Path, kind: str, header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
     """An .npz file of plain arrays and a JSON header."""
     text = np.frombuffer(to_json(stamped(kind, header)).encode(), np.uint8)
     buffer = io.BytesIO()
-    try:
-        with _ZipInMemory(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-            for name, array in {_HEADER: text, **arrays}.items():
-                with archive.open(f"{name}.npy", "w") as member:
-                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-    except ValueError as error:  # A zip file that is interrupted complains of its open member instead.
-        raise error.__context__ if isinstance(error.__context__, KeyboardInterrupt) else error from None
+    np.savez_compressed(buffer, **{_HEADER: text, **arrays})  # type: ignore[arg-type]
     write_atomically(path, buffer.getvalue())
 
 
@@ -236,28 +190,27 @@ def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
             raise ValueError(f"{path} is truncated or damaged: {error}") from error
 
 
-def read_member(path: Path, archive: zipfile.ZipFile, name: str) -> bytes:
-    """The content of a member that holds JSON, or nothing if there is no such member."""
-    if name not in archive.namelist():
-        return b""
-    check_size(f"the {name} of {path}", archive.getinfo(name).file_size, MAX_JSON_BYTES)
-    return archive.read(name)
+def _unpacked_size(archive: zipfile.ZipFile, name: str) -> int:
+    return archive.getinfo(name).file_size if name in archive.namelist() else 0
 
 
-def _read_array(path: Path, member: IO[bytes]) -> np.ndarray:
-    try:
-        return np.lib.format.read_array(member, allow_pickle=False)
-    except (ValueError, TypeError, TokenError, SyntaxError, OverflowError, MemoryError) as error:
-        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+def read_json_member(path: Path, name: str) -> object:
+    """The value of a zip file's member that holds JSON, or None if there is no such member."""
+    with open_zip(path) as archive:
+        size = _unpacked_size(archive, name)
+        check_size(f"the {name} of {path}", size, MAX_JSON_BYTES)
+        return parse_json(path, archive.read(name)) if size else None
 
 
 def read_archive(path: Path, kind: str) -> tuple[Content, dict[str, np.ndarray]]:
     """The header and the arrays of a file from `write_archive`."""
     with open_zip(path) as archive:
-        header = None
-        if raw := read_member(path, archive, f"{_HEADER}.npy"):
-            header = parse_json(path, _read_array(path, io.BytesIO(raw)).tobytes())
-        content = _checked(path, kind, header)
-        # Release 0.1.0 stored the argument allow_pickle as an array under NumPy 2.0 and 2.1.
-        names = [name for name in archive.namelist() if name not in (f"{_HEADER}.npy", "allow_pickle.npy")]
-        return content, {name.removesuffix(".npy"): _read_array(path, archive.open(name)) for name in names}
+        check_size(f"the header of {path}", _unpacked_size(archive, f"{_HEADER}.npy"), MAX_JSON_BYTES)
+        try:
+            # Release 0.1.0 stored the argument allow_pickle as an array under NumPy 2.0 and 2.1.
+            names = [name for name in archive.namelist() if name != "allow_pickle.npy"]
+            arrays = {name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name)) for name in names}
+        except (ValueError, TypeError, TokenError, SyntaxError, OverflowError, MemoryError) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}") from error
+    header = parse_json(path, arrays.pop(_HEADER).tobytes()) if _HEADER in arrays else None
+    return _checked(path, kind, header), arrays

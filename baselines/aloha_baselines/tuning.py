@@ -9,16 +9,15 @@ from typing import Unpack
 import numpy as np
 
 from aloha_baselines import own_files, registry, storage
-from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.jobs import Job, play_job
-from aloha_baselines.evaluation.rollouts import PolicyError, compile_for
-from aloha_baselines.evaluation.summaries import shortfall
-from aloha_baselines.evaluation.workers import local_processes, run_calls
-from aloha_baselines.progress import progress_bar
+from aloha_baselines.aids import progress_bar
+from aloha_baselines.benchmark import protocol
+from aloha_baselines.benchmark.jobs import Job, play_job
+from aloha_baselines.benchmark.rollouts import PolicyError, compile_for
+from aloha_baselines.benchmark.scores import shortfall
+from aloha_baselines.benchmark.workers import local_processes, run_calls
 from aloha_baselines.records import SettingValues, TunedSettings, ValidationScores
 from aloha_baselines.registry import Baseline
-from aloha_baselines.settings import Settings, tunable_fields, with_values
-from aloha_baselines.tuning_files import Tuning, differences_from, read_tuning
+from aloha_baselines.settings import Settings, Tuning, differences_from, read_tuning, tunable_fields, with_values
 from aloha_env import checks
 from aloha_env.option_types import TaskOptions
 from aloha_env.tasks import MAIN_TASK, Task, make_task, refuse_misspelt_arguments

@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aloha_agents.loading import shipped_seeds
-from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import play_episodes
+from aloha_baselines.benchmark import protocol
+from aloha_baselines.benchmark.policy_spec import PolicySpec
+from aloha_baselines.benchmark.rollouts import play_episodes
 from aloha_baselines.registry import find_baseline
-from aloha_baselines.reporting.by_task import HAND_MADE
 from aloha_baselines.reporting.style import COLOURS, as_bytes, styled
+from aloha_baselines.reporting.tables import HAND_MADE
 from aloha_env import theory
 from aloha_env.tasks import MAIN_TASK, Task, make_task
 

@@ -6,13 +6,13 @@ from collections import Counter
 from pathlib import Path
 
 from aloha_baselines import registry
-from aloha_baselines.evaluation.comparison import RANKED_KINDS
-from aloha_baselines.evaluation.protocol import MATCHING_GAP
+from aloha_baselines.benchmark.comparison import RANKED_KINDS
+from aloha_baselines.benchmark.protocol import MATCHING_GAP
 from aloha_baselines.records import Row
 from aloha_baselines.registry import SHIPPED
 from aloha_baselines.reporting import overview, tables
-from aloha_baselines.reporting.by_task import TaskResults, by_task, labels
-from aloha_baselines.reporting.markdown import escaped, markdown_table
+from aloha_baselines.reporting.formats import escaped, markdown_table
+from aloha_baselines.reporting.tables import TaskResults, by_task, labels
 from aloha_env.tasks import ALL_TASKS
 from manual.names import ROOT, short_name
 from manual.stored import FOLDER, Board, read_board

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import TypedDict, cast
 
 from aloha_baselines import baseline_names, storage
-from aloha_baselines.evaluation.comparison import RANKED_KINDS
-from aloha_baselines.evaluation.protocol import PROTOCOL_VERSION, TEST_SEEDS
+from aloha_baselines.benchmark.comparison import RANKED_KINDS
+from aloha_baselines.benchmark.protocol import PROTOCOL_VERSION, TEST_SEEDS
 from aloha_baselines.records import Results, Row
 from aloha_baselines.registry import SHIPPED
 from aloha_env.tasks import ALL_TASKS

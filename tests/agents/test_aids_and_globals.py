@@ -16,7 +16,7 @@ from stable_baselines3.common.logger import TensorBoardOutputFormat
 import aloha_agents
 from aloha_agents import runs
 from aloha_agents.learner import plots
-from aloha_baselines.evaluation.versions import versions
+from aloha_baselines.benchmark.protocol import versions
 
 pytestmark = pytest.mark.slow
 TINY = {"steps": 128, "num_envs": 4, "rollout_steps": 16, "batch_size": 32, "episodes": 2, "max_episode_steps": 3}

@@ -16,10 +16,15 @@ from helpers import MAIN, PAPER, RACH, ROOT, SETTING_IDS, SIGMAS, assert_equal_t
 
 import aloha_agents
 import aloha_env
-from aloha_baselines.evaluation import jobs, protocol
-from aloha_baselines.evaluation.statistics import exceeds, interquartile_mean_estimate, mean_estimate, settling_slots
-from aloha_baselines.evaluation.summaries import summarise
-from aloha_baselines.reporting.markdown import as_markdown
+from aloha_baselines.benchmark import jobs, protocol
+from aloha_baselines.benchmark.scores import (
+    exceeds,
+    interquartile_mean_estimate,
+    mean_estimate,
+    settling_slots,
+    summarise,
+)
+from aloha_baselines.reporting.formats import as_markdown
 from aloha_env.tasks import make_task
 
 QUICK = {"episodes": 8, "grid_episodes": 1, "max_episode_steps": 10, "jobs": 1}

@@ -14,8 +14,8 @@ from released.releases import folder_of
 import aloha_agents
 import aloha_baselines
 from aloha_baselines import storage
-from aloha_baselines.reporting.by_task import by_task
 from aloha_baselines.reporting.overview import overview
+from aloha_baselines.reporting.tables import by_task
 
 PAPER = "SlottedAlohaPaper-v0"
 QUICK = {"episodes": 2, "grid_episodes": 0, "jobs": 1}
@@ -153,7 +153,7 @@ def test_progress_shows_where_somebody_is_watching(call, place, given, is_shown,
     stream = Terminal() if place == "terminal" else io.StringIO()
     monkeypatch.setattr(sys, "stderr", stream)
     if place == "notebook":
-        monkeypatch.setattr("IPython.get_ipython", lambda: types.SimpleNamespace(kernel=object()))
+        monkeypatch.setitem(sys.modules, "ipykernel.zmqshell", types.ModuleType("zmqshell"))
     CALLS[call](**given)
     assert ("100%" in stream.getvalue()) == is_shown
 
@@ -161,7 +161,7 @@ def test_progress_shows_where_somebody_is_watching(call, place, given, is_shown,
 @pytest.mark.slow
 @pytest.mark.parametrize("quiet", [[], ["--quiet"]])
 def test_a_command_shows_progress_in_a_terminal_unless_quiet(quiet, command, monkeypatch, tmp_path):
-    monkeypatch.setattr("aloha_baselines.progress._is_terminal", lambda: True)
+    monkeypatch.setattr("aloha_baselines.aids._is_terminal", lambda: True)
     words = ("--task", PAPER, "--steps", 256, "--num-envs", 8, "--episodes", 2, "--out", tmp_path)
     errors = command("train", *words, *quiet)[2]
     assert ("training: 100%" in errors, "scoring: 100%" in errors) == (not quiet, not quiet)

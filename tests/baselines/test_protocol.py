@@ -12,10 +12,10 @@ import aloha_baselines
 import aloha_env
 from aloha_baselines import storage
 from aloha_baselines.controller import NodeController
-from aloha_baselines.reporting.by_task import by_task
-from aloha_baselines.reporting.console import benchmark_text
-from aloha_baselines.reporting.markdown import as_markdown
+from aloha_baselines.reporting.formats import as_markdown
 from aloha_baselines.reporting.overview import overview
+from aloha_baselines.reporting.results_table import as_text
+from aloha_baselines.reporting.tables import by_task
 
 MAIN, NODES, CHURN, COUNTS = (f"SlottedAloha{name}-v0" for name in ("", "Nodes", "Churn", "Counts"))
 QUICK = {"episodes": 2, "grid_episodes": 0, "jobs": 1}
@@ -114,7 +114,7 @@ def test_hearing_more_is_labelled_everywhere_and_solves_nothing(asked_by, regist
     line = overview(by_task(results))[1]
     assert "solved" not in line[-1]
     assert asked_by == "baseline" or "hears broadcast" in line[3]
-    assert "hears broadcast" in benchmark_text(results)
+    assert "hears broadcast" in as_text(results)
     for suffix in ("json", "csv", "md", "tex", "html"):
         assert "hears broadcast" in (tmp_path / f"benchmark.{suffix}").read_text()
 
@@ -144,7 +144,7 @@ def test_stored_results_say_which_protocol_judged_them():
 def test_tables_show_one_oracle_and_the_main_baselines_unless_asked(tmp_path):
     def shown(*policies, **options):
         results = aloha_agents.benchmark(MAIN, policies, max_episode_steps=10, **QUICK, **options)
-        return [line.split()[0] for line in benchmark_text(results).split("\n\n")[0].splitlines()[2:]]
+        return [line.split()[0] for line in as_text(results).split("\n\n")[0].splitlines()[2:]]
 
     oracle, *others, note = shown("baselines", out=tmp_path)
     assert oracle.startswith("oracle-")

@@ -9,10 +9,10 @@ import aloha_agents
 import aloha_baselines
 import aloha_env
 from aloha_baselines import storage
-from aloha_baselines.reporting import latex, plots
-from aloha_baselines.reporting.by_task import TaskResults
-from aloha_baselines.reporting.console import benchmark_text
+from aloha_baselines.reporting import formats, plots
 from aloha_baselines.reporting.overview import overview
+from aloha_baselines.reporting.results_table import as_text
+from aloha_baselines.reporting.tables import TaskResults
 
 NAMES = "PPO μ=2.9 ρ≥Ω Α ο ς ϑ µ² é Šß – 中文 щ 🙂 \x07 \\ $ { % ~ ^"  # noqa: RUF001
 
@@ -60,14 +60,14 @@ def test_a_node_that_keeps_the_channel_is_no_winner():
 
     results = aloha_agents.benchmark("SlottedAlohaNodes-v0", [first_comer, "fixed"], episodes=4, jobs=1)
     assert [row["fair_enough"] for row in results["rows"]] == [False, True]
-    assert f"does not count: fairness {results['rows'][0]['metrics']['fairness']:.3f} is 0." in benchmark_text(results)
+    assert f"does not count: fairness {results['rows'][0]['metrics']['fairness']:.3f} is 0." in as_text(results)
 
 
 def test_a_table_names_the_limit_that_was_broken_and_no_other(registries):
     aloha_env.register_task("Impatient-v0", "SlottedAlohaChurn-v0", least_fairness=0, most_starved=1, longest_wait=2)
     results = aloha_agents.benchmark("Impatient-v0", ["fixed"], episodes=2, grid_episodes=0, jobs=1)
     wait = results["rows"][0]["metrics"]["newcomer_wait"]
-    assert f"\nfixed does not count: newcomer wait {wait:,.0f} is {wait - 2:,.0f} over 2\n" in benchmark_text(results)
+    assert f"\nfixed does not count: newcomer wait {wait:,.0f} is {wait - 2:,.0f} over 2\n" in as_text(results)
 
 
 def test_every_text_of_a_user_stays_text(registries, tmp_path):
@@ -79,8 +79,8 @@ def test_every_text_of_a_user_stays_text(registries, tmp_path):
 
 
 def test_any_name_becomes_ascii_latex():
-    assert latex.escaped("μ=2.9 é ß ≥ 中") == r"$\mu$=2.9 \'{e} {\ss} $\geq$ {[}U+4E2D{]}"
-    assert latex.escaped(NAMES).isascii()
+    assert formats.latex_escaped("μ=2.9 é ß ≥ 中") == r"$\mu$=2.9 \'{e} {\ss} $\geq$ {[}U+4E2D{]}"
+    assert formats.latex_escaped(NAMES).isascii()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

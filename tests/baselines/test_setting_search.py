@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import pytest
 
-from aloha_baselines.setting_search import Search
 from aloha_env import Network
+from aloha_env.search import Search
 
 
 class _KnownMerit(Search):

@@ -8,7 +8,7 @@ from helpers import PAPER, RACH, exact_rate
 
 import aloha_agents
 from aloha_baselines import make_baseline, register_baseline, tune
-from aloha_baselines.evaluation import protocol
+from aloha_baselines.benchmark import protocol
 from aloha_env import Network, theory
 from aloha_env.vector import AlohaVectorEnv
 

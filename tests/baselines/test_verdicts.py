@@ -11,9 +11,9 @@ from scipy import stats
 import aloha_agents
 import aloha_baselines
 import aloha_env
-from aloha_baselines.evaluation.statistics import interquartile_mean_estimate, mean_estimate
-from aloha_baselines.reporting.by_task import by_task
+from aloha_baselines.benchmark.scores import interquartile_mean_estimate, mean_estimate
 from aloha_baselines.reporting.overview import status, verdict
+from aloha_baselines.reporting.tables import by_task
 from aloha_env.core import Episode, EpisodeEngine, Number, Task, View, option
 
 QUICK = {"episodes": 2, "grid_episodes": 0, "jobs": 1, "max_episode_steps": 3}

@@ -27,6 +27,7 @@ from stable_baselines3 import DQN, PPO, SAC
 
 import aloha_agents
 from aloha_baselines import make_baseline, storage
+from aloha_baselines.compat import REPLACED_BASELINES
 from aloha_baselines.reporting.report import write_report
 
 RUNS = [(release, name) for release, names in runs.RUNS.items() for name in names]
@@ -77,6 +78,7 @@ def test_a_run_evaluates_to_its_stored_results(release, name):
     now = aloha_agents.evaluate(folder_of(release) / name, episodes=2)
     if then["rows"][0]["task"] == CHANNEL:  # Its baselines had other settings.
         then["rows"] = [then["rows"][0] | {"task": CHANNEL_V1}]
+    then["rows"] = [row for row in then["rows"] if row["policy"] not in REPLACED_BASELINES]
     assert differences(scores.measured(then), scores.measured(now)) == []
 
 

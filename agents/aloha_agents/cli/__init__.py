@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.cli.commands import HANDLERS
-from aloha_agents.cli.messages import say
+from aloha_agents.cli.flag_values import say
 
 __all__ = ["main"]
 

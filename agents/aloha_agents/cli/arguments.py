@@ -9,17 +9,27 @@ from typing import NoReturn
 
 import aloha_env
 from aloha_agents.cli.config_file import config_options, read_config
-from aloha_agents.cli.flag_values import Flag, Given
-from aloha_agents.cli.help import command_help, overview
-from aloha_agents.cli.messages import say
+from aloha_agents.cli.flag_values import Flag, Given, say
 from aloha_agents.cli.nodes_file import LEAST_REPEATS, read_nodes
-from aloha_agents.cli.options import COMMANDS, CONFIG, FROM_LOG, NODES_FILE, Flags, declared_flags, did_you_mean
+from aloha_agents.cli.options import (
+    COMMANDS,
+    CONFIG,
+    FROM_LOG,
+    NETWORK_OPTIONS,
+    NODES_FILE,
+    Flags,
+    declared_flags,
+    did_you_mean,
+)
 from aloha_agents.flags import flag_name
 from aloha_agents.loading import names_task
+from aloha_agents.recipes.registry import default_recipe, find_recipe
 from aloha_env import checks
+from aloha_env.core.registry import all_task_options
 from aloha_env.options import declared_options
-from aloha_env.tasks import Task, make_task
+from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, make_task
 
+_COMMON_TASK_OPTIONS = ("num_nodes", "snr_db", "max_episode_steps")
 _HELP = {"help": Flag("switch", ""), "help_all": Flag("switch", "")}
 # Two ways to say one thing. A flag for either displaces both from a configuration file.
 _ALTERNATIVES = (("nodes", "snr_db"), ("seed", "seeds"), ("backoff", "cutoff_phase"), ("backoff", "backoff_ratio"))
@@ -29,7 +39,7 @@ def read_arguments(words: Sequence[str]) -> tuple[str, Given | str]:
     """The command, and either the options that were given for it or a text that was asked for, such as its help."""
     name, *words = ["--help" if word == "-h" else word for word in words or ["--help"]]
     if name in ("--help", "--help-all"):
-        return name, overview()
+        return name, _overview()
     if name == "--version":
         return name, f"aloha-env {aloha_env.__version__}"
     command = COMMANDS[checks.choice("command", name, COMMANDS)]
@@ -42,7 +52,7 @@ def read_arguments(words: Sequence[str]) -> tuple[str, Given | str]:
     early = config_options(config, {key: stored[key] for key in deciding if key in stored}, name, deciding) | early
     tasks = _named_tasks(early, words) if "task" in command.declared else []
     if early.keys() & _HELP:
-        return name, command_help(name, tasks, early.get("recipe"), everything="help_all" in early)
+        return name, _help(name, tasks, early.get("recipe"), everything="help_all" in early)
 
     flags = _flags_of_parts(name, words, stored, tasks) | command.flags(tasks)
     given, unknown = _parse(name, words, flags, command.positionals)
@@ -67,9 +77,16 @@ def _commands_with(word: str) -> str:
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, command: str) -> None:
-        super().__init__(f"aloha-env {command}", add_help=False, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+    def __init__(self, command: str, groups: Mapping[str, Flags], positionals: Mapping[str, str]) -> None:
+        usage = " ".join(["%(prog)s", *map(str.upper, positionals), "[options]"])
+        super().__init__(f"aloha-env {command}", usage, COMMANDS[command].summary, add_help=False, allow_abbrev=False)
         self._negative_number_matcher = re.compile(r"^-\.?\d")  # Also -1e1, which older Pythons take for a flag.
+        for name, text in positionals.items():
+            self.add_argument(name, metavar=name.upper(), help=text)
+        for title, flags in groups.items():
+            group = self.add_argument_group(title)
+            for name, flag in flags.items():
+                group.add_argument(flag_name(name), default=argparse.SUPPRESS, **flag.for_argparse())
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
@@ -79,16 +96,7 @@ def _parse(
     command: str, words: Sequence[str], flags: Flags, positionals: Mapping[str, str] = {}
 ) -> tuple[Given, list[str]]:
     """The values of these flags and positional arguments, and the words that are left over."""
-    parser = _Parser(command)
-    for name in positionals:
-        parser.add_argument(name, metavar=name.upper())
-    for name, flag in flags.items():
-        if flag.kind == "switch":
-            parser.add_argument(flag_name(name), action="store_const", const="true")
-        elif flag.kind == "boolean" and flag.nargs is None:
-            parser.add_argument(flag_name(name), nargs="?", const="true")
-        else:
-            parser.add_argument(flag_name(name), nargs=flag.nargs)
+    parser = _Parser(command, {"options": flags}, positionals)
     found, unknown = parser.parse_known_args(_with_keywords_repeated(words, flags))
     values = vars(found)
     for name in values:
@@ -163,3 +171,50 @@ def _apply_nodes_file(options: Given, given: Given) -> None:
                 f"at least {LEAST_REPEATS} times in all and with SNRs that vary"
             )
         options["rician_k"] = float(f"{estimate:.3g}")
+
+
+def _overview() -> str:
+    parser = argparse.ArgumentParser("aloha-env", description="Slotted Aloha with capture: learn, simulate and judge.")
+    parser.add_argument("--version", action="version")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", help="Each has a --help of its own.")
+    for name, command in COMMANDS.items():
+        commands.add_parser(name, help=command.summary)
+    return parser.format_help().rstrip()
+
+
+def _help(name: str, tasks: Sequence[Task], recipe_name: str | None, everything: bool) -> str:
+    """A command's common flags and the options of the given tasks, or else `everything` that it takes."""
+    command = COMMANDS[name]
+    groups = {"options": command.own | CONFIG}
+    if "network" in command.declared:
+        groups["the network"] = declared_flags(NETWORK_OPTIONS) | NODES_FILE
+    if "task" in command.declared:
+        groups |= _task_groups(tasks[:1], everything)
+    if "training" in command.declared:
+        task = tasks[0] if tasks else ALL_TASKS[MAIN_TASK]
+        recipe_name = recipe_name or default_recipe(task)
+        training = declared_flags(find_recipe(task, recipe_name).declared_options())
+        groups["options"]["steps"] = training.pop("steps")
+        if everything:
+            groups[f"training options, with the defaults of the recipe {recipe_name} on {task.task_id}"] = training
+    parser = _Parser(name, groups, command.positionals)
+    if "task" in command.declared:
+        parser.epilog = (
+            f"The tasks are {', '.join(sorted(ALL_TASKS))}. {'--tasks' if 'tasks' in command.own else '--task'} ID "
+            "--help adds a task's options and defaults. --help-all lists every option."
+        )
+    return parser.format_help().rstrip()
+
+
+def _task_groups(tasks: Sequence[Task], everything: bool) -> dict[str, Flags]:
+    """Each task's options with its defaults, and then those of other tasks, whose defaults differ."""
+    groups = {f"options of {task.task_id}": declared_flags(task.declared_options()) for task in tasks}
+    listed = {name for flags in groups.values() for name in flags}
+    others = {name: option for name, option in all_task_options().items() if name not in listed}
+    if everything:
+        title = "options of other tasks" if tasks else "task options (each task has some of them)"
+        groups[title] = declared_flags(others, with_defaults=False)
+    elif not tasks:
+        common = declared_flags({name: others[name] for name in _COMMON_TASK_OPTIONS}, with_defaults=False)
+        return {"common task options": common | {"nodes": NODES_FILE["nodes"]}}
+    return groups | {"a file of nodes, in place of --snr-db": NODES_FILE}

@@ -7,14 +7,14 @@ from typing import cast
 import aloha_agents
 import aloha_baselines
 from aloha_agents import runs
-from aloha_agents.cli.flag_values import Given
-from aloha_agents.cli.messages import pop_progress, say
+from aloha_agents.cli.flag_values import Given, pop_progress, say
 from aloha_agents.cli.optimum import optimum
 from aloha_agents.cli.simulate import simulate
 from aloha_agents.flags import for_this_shell
 from aloha_baselines import storage
 from aloha_baselines.records import Results
-from aloha_baselines.reporting import console, tables
+from aloha_baselines.reporting import tables
+from aloha_baselines.reporting.results_table import align, as_text
 
 # A share of the recipe's steps.
 _SHORT_RUN = 0.2
@@ -36,7 +36,7 @@ def train(options: Given) -> int:
         raise ValueError(f"jobs={jobs} does nothing for a single run: it shares out the runs of --seeds")
     folder = aloha_agents.train(**options)
     results = storage.read_results(folder / runs.RESULTS)
-    print(f"{console.evaluation_text(results)}\nThe run is in {folder}")
+    print(f"{as_text(results)}\nThe run is in {folder}")
     if "steps" in options and not options.get("resume"):
         _mention_a_short_run(folder)
     return _status(results)
@@ -64,7 +64,7 @@ def _train_seeds(options: Given) -> int:
     results["rows"] = learned + baseline_rows
     tasks = ["--tasks", options["task"]] if ":" in options.get("task", "") else []
     advice = for_this_shell(["aloha-env", "benchmark", *tasks, "--policies", root, "baselines"])
-    print(f"{console.evaluation_text(results)}\nFor intervals with training variance: {advice}")
+    print(f"{as_text(results)}\nFor intervals with training variance: {advice}")
     return _status(results)
 
 
@@ -75,7 +75,7 @@ def evaluate(options: Given) -> int:
     if as_json:
         print(storage.to_ascii_json("results", results), end="")
     else:
-        print(console.evaluation_text(results))
+        print(as_text(results))
     return _status(results)
 
 
@@ -85,7 +85,7 @@ def benchmark(options: Given) -> int:
     if "policies" in options:
         options["policies"] = _policies_by_name(options["policies"])
     results = cast(Results, aloha_agents.benchmark(**options))
-    print(f"{console.benchmark_text(results)}\n\nThe report is {report}, beside the JSON, CSV, Markdown and LaTeX.")
+    print(f"{as_text(results)}\n\nThe report is {report}, beside the JSON, CSV, Markdown and LaTeX.")
     return _status(results)
 
 
@@ -108,7 +108,7 @@ def tune(options: Given) -> None:
     path = options.setdefault("out", "tuned.json")
     scores = aloha_baselines.tune(**options)["validation_scores"]
     lines = [[name, f"{score['before']:.4f}", f"{score['after']:.4f}"] for name, score in scores.items()]
-    print(console.align([["baseline", "validation score before", "after"], *lines]))
+    print(align([["baseline", "validation score before", "after"], *lines]))
     advice = for_this_shell(["--tuned", Path(path)])
     print(f"\nWrote {path}. To use it, give benchmark or evaluate {advice} and the same task options.")
 

@@ -1,14 +1,12 @@
 """The configuration file: TOML whose keys are a command's flags."""
 
-import json
 import re
 import tomllib
 from pathlib import Path
 
-from aloha_agents.cli.flag_values import BACKSLASH_ADVICE, Given
-from aloha_agents.cli.messages import say
+from aloha_agents.cli.flag_values import BACKSLASH_ADVICE, Given, say
 from aloha_agents.cli.options import COMMANDS, Flags, did_you_mean
-from aloha_agents.cli.text_files import PLAIN_CHARACTERS, UNICODE, read_text
+from aloha_agents.cli.text_files import UNICODE, read_text
 from aloha_baselines import storage
 from aloha_env import checks
 
@@ -16,24 +14,13 @@ _SECTIONS = ("run", "network", "env", "task", "training")
 _MOST_BYTES = 4 * storage.MIB
 _MOST_LINES = 10**6
 _MOST_KEYS = 1000
-# A comment or a string. One that is not closed reaches as far as it can, so that nothing is searched twice.
-_NOT_CODE = re.compile(
-    r"""\#.*
-    | "{3} (?: [^"\\] | \\[\s\S] | "(?!"") )*+ "{0,5}
-    | '{3} (?: [^'] | '(?!'') )*+ '{0,5}
-    | " (?: [^"\\\n] | \\. )*+ "?
-    | ' [^'\n]*+ '?
-    | [\u201c-\u201e] (?P<typeset> [^\u201c-\u201e"\n]*+ ) [\u201c-\u201e"]
-    | [\u2018-\u201a] (?P<typeset_single> [^\u2018-\u201a'\n]*+ ) [\u2018-\u201a']""",
-    re.VERBOSE,
-)
-_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{storage.MAX_NESTING}}}")
-_KEY_OR_SECTION = re.compile(r"=|^[ \t]*+\[+[ \t]*+[\w-]++[ \t]*+[.\]]", re.MULTILINE)
+# tomllib's time and memory grow with the square of a dotted key's length, so this is checked first.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+["']?[\w-]++["']?[ \t]*+){{{storage.MAX_NESTING}}}""")
 
 
 def read_config(path: Path, command: str) -> dict[str, object]:
     """The file's values as it has them, by the names of the command's options."""
-    content = _parse(path, _as_typed(read_text(path, _MOST_BYTES, _MOST_LINES, UNICODE)))
+    content = _parse(path, read_text(path, _MOST_BYTES, _MOST_LINES, UNICODE))
     pairs: list[tuple[str, object]] = []
     for key, value in content.items():
         if isinstance(value, dict):  # Sections only group keys for the reader.
@@ -41,6 +28,7 @@ def read_config(path: Path, command: str) -> dict[str, object]:
             pairs += value.items()
         else:
             pairs.append((key, value))
+    checks.whole_number(f"the number of keys in {path}", len(pairs), 0, _MOST_KEYS)
     values = {}
     for key, value in pairs:
         name = key.replace("-", "_")
@@ -52,23 +40,9 @@ def read_config(path: Path, command: str) -> dict[str, object]:
     return values
 
 
-def _as_typed(text: str) -> str:
-    """The text with plain quotes, spaces and minus signs in place of a word processor's. Strings keep their content."""
-    pieces, end = [], 0
-    for match in _NOT_CODE.finditer(text):
-        pieces.append(text[end : match.start()].translate(PLAIN_CHARACTERS))
-        pieces.append(json.dumps(match[match.lastgroup], ensure_ascii=False) if match.lastgroup else match[0])
-        end = match.end()
-    return "".join(pieces) + text[end:].translate(PLAIN_CHARACTERS)
-
-
 def _parse(path: Path, text: str) -> dict[str, object]:
-    # tomllib's time and memory grow with the square of a dotted key's length, so the limits come first.
-    code = _NOT_CODE.sub("x", text)
-    if _DEEP_KEY.search(code):
+    if _DEEP_KEY.search(text):
         raise storage.nesting_error(path)
-    if (count := _KEY_OR_SECTION.subn("", code)[1]) > _MOST_KEYS:
-        raise ValueError(f"{path} has {count:,} keys and sections; the limit is {_MOST_KEYS:,}")
     try:
         content = tomllib.loads(text)
     except RecursionError:

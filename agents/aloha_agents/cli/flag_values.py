@@ -3,6 +3,7 @@
 import contextlib
 import json
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
@@ -16,6 +17,7 @@ from aloha_env.options import Count, Option, Word
 Given = dict[str, Any]
 
 BACKSLASH_ADVICE = "In double quotes a backslash starts an escape: write / in its place, or use single quotes"
+PLACEHOLDERS = {"number": "N", "text": "NAME", "path": "PATH", "boolean": "BOOL", "any": "VALUE", "switch": ""}
 _BOOLEANS = {"true": True, "false": False}
 # For each kind of flag, the types that a configuration file may hold, and their name in a message.
 _STORED_TYPES = {
@@ -49,6 +51,15 @@ class Flag(NamedTuple):
         keywords: dict[str, object] = {NONE: None} if option.if_none else {}
         keywords |= {name.lower(): name for name in values.names if values.word == "number"}
         return cls(values.word, option.summary(with_default), values.count, keywords)
+
+    def for_argparse(self) -> dict[str, Any]:
+        """The arguments of `add_argument`. The words stay texts, for `read_words`."""
+        text = self.help.replace("%", "%%")
+        if self.kind == "switch":
+            return {"action": "store_const", "const": "true", "help": text}
+        if self.kind == "boolean" and self.nargs is None:
+            return {"nargs": "?", "const": "true", "metavar": "BOOL", "help": text}
+        return {"nargs": self.nargs, "metavar": PLACEHOLDERS[self.kind], "help": text}
 
     def is_keyword(self, word: object) -> bool:
         return isinstance(word, str) and word.lower() in self.keywords
@@ -105,3 +116,13 @@ def _bracketed_list(word: str) -> list[object]:
     if not isinstance(value, list):
         raise ValueError(word)
     return value
+
+
+def say(text: str) -> None:
+    """Print one line to the standard error stream."""
+    print("aloha-env: " + " ".join(text.split()), file=sys.stderr)
+
+
+def pop_progress(options: Given) -> bool | None:
+    """Take `quiet` out of a command's options, and return the `progress` that it asks for."""
+    return False if options.pop("quiet", False) else None

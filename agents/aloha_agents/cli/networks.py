@@ -6,21 +6,10 @@ import numpy as np
 
 from aloha_agents.cli.flag_values import Given
 from aloha_agents.cli.options import NETWORK_OPTIONS
-from aloha_baselines.reporting.console import align
 from aloha_env import Burst, Network, checks, simulate
 from aloha_env.batch import needs_general_path
 from aloha_env.network import channel_of
 from aloha_env.theory.arguments import backoff_shape
-
-# The share by which a formula must be off to get a note.
-NOTABLE_GAP = 0.02
-# A node with less than this part of an equal share is starved.
-_STARVED = 0.1
-_SHOWN_AT_EACH_END = 10
-SETTING_UNITS = (
-    "The threshold is a ratio of powers, not dB. q is the probability of sending in a slot.\n"
-    "All nodes use the same setting. Several values of q are for the phases of backoff, in order."
-)
 
 
 def described_network(options: Given) -> Network:
@@ -78,30 +67,3 @@ def title(network: Network) -> str:
 
 def listed(values: Iterable[float]) -> str:
     return " ".join(f"{value:.5g}" for value in values)
-
-
-def node_table(network: Network, throughputs: np.ndarray) -> str:
-    """What each node gets, given its packets a slot."""
-    if network.equal_snrs:
-        return f"Each node's throughput is {throughputs.mean():.5g} packets a slot."
-    levels, shares = np.array(network.snr_db), throughputs / throughputs.sum()
-    shown, footnote = np.arange(network.num_nodes), ""
-    if network.num_nodes > 2 * _SHOWN_AT_EACH_END:
-        ranked = np.argsort(-levels, kind="stable")
-        shown = np.concatenate([ranked[:_SHOWN_AT_EACH_END], ranked[-_SHOWN_AT_EACH_END:]])
-        footnote = "\n(the strongest and the weakest; --json has all)"
-    lines = [
-        [str(node + 1), f"{levels[node]:.4g}", f"{throughputs[node]:.3g}", f"{shares[node]:.2%}"] for node in shown
-    ]
-    return align([["node", "SNR (dB)", "throughput (packets/slot)", "share"], *lines]) + footnote
-
-
-def starved_notes(network: Network, throughputs: np.ndarray, options: Given) -> list[str]:
-    """A note on the nodes that get next to nothing, if there are any."""
-    starved = np.count_nonzero(throughputs < _STARVED * throughputs.mean())
-    if network.equal_snrs or not starved:
-        return []
-    advice = "--fairness-floor trades rate for fairness."
-    if "fairness_floor" in options:
-        advice = "A higher --fairness-floor would give them more."
-    return [f"{starved} node(s) are starved, with under {_STARVED:.0%} of an equal share. {advice}"]

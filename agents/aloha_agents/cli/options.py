@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from aloha_agents.cli.flag_values import Flag
 from aloha_agents.recipes.recipe import OTHER_NAMES, training_options
-from aloha_baselines.evaluation.protocol import GRID_EPISODES, TEST_EPISODES
+from aloha_baselines.benchmark.protocol import GRID_EPISODES, TEST_EPISODES
 from aloha_env import Network, checks
 from aloha_env.core.registry import all_task_options
 from aloha_env.options import Option, declared_options

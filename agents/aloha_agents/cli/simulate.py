@@ -6,12 +6,12 @@ import numpy as np
 
 import aloha_env
 from aloha_agents.cli import networks
-from aloha_agents.cli.flag_values import Given
-from aloha_agents.cli.messages import pop_progress
+from aloha_agents.cli.flag_values import Given, pop_progress
 from aloha_baselines import storage
-from aloha_baselines.progress import progress_bar
-from aloha_baselines.reporting.console import align
+from aloha_baselines.aids import progress_bar
+from aloha_baselines.reporting.results_table import align
 from aloha_env import Network, SimulationResult, checks, theory
+from aloha_env.recommendation import NOTABLE_GAP
 from aloha_env.simulation import other_runs, settling_slots
 from aloha_env.theory import SteadyState
 from aloha_env.theory.fairness import memoryless_node_throughput
@@ -110,7 +110,7 @@ def _prediction(
     note = None
     if predicted.bistable:
         note = "These queues would stay full if they ever filled; the prediction is for the good operating point."
-    elif abs(run.sum_rate - predicted.sum_rate) > max(networks.NOTABLE_GAP * run.sum_rate, 4 * run.sum_rate_se):
+    elif abs(run.sum_rate - predicted.sum_rate) > max(NOTABLE_GAP * run.sum_rate, 4 * run.sum_rate_se):
         note = "The prediction assumes many nodes with independent phases, which is a poor fit here."
     return predicted, note
 

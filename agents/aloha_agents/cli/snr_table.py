@@ -10,10 +10,17 @@ from itertools import compress, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from aloha_agents.cli.text_files import PLAIN_CHARACTERS, UNICODE, read_text
+from aloha_agents.cli.text_files import UNICODE, read_text
 from aloha_baselines.storage import MIB
 from aloha_env import checks
 
+# For str.translate: what word processors and spreadsheets put in place of ASCII.
+_PLAIN_CHARACTERS = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
+    | dict.fromkeys("\u00a0\u202f\u3000" + "".join(map(chr, range(0x2000, 0x200B))), " ")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff\x1a")  # These have no width.
+    | {chr(0xFF01 + code): chr(0x21 + code) for code in range(94)}  # These have the full width.
+)
 _MOST_BYTES = 256 * MIB
 _MOST_CELLS = 10**8
 _LONGEST_LINE = 100_000
@@ -110,7 +117,7 @@ def _rows(path: Path, text: str, delimiter: str, strict: bool = False) -> Iterat
     try:
         for written in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict):
             number += 1
-            cells = [" ".join(cell.translate(PLAIN_CHARACTERS).split()) for cell in written]
+            cells = [" ".join(cell.translate(_PLAIN_CHARACTERS).split()) for cell in written]
             while cells and not cells[-1].strip(_DELIMITERS + " "):
                 cells.pop()
             if cells:

@@ -6,13 +6,6 @@ from pathlib import Path
 
 from aloha_baselines.storage import read_limited
 
-# For str.translate: what word processors and spreadsheets put in place of ASCII.
-PLAIN_CHARACTERS = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
-    | dict.fromkeys("\u00a0\u202f\u3000" + "".join(map(chr, range(0x2000, 0x200B))), " ")
-    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff\x1a")  # These have no width.
-    | {chr(0xFF01 + code): chr(0x21 + code) for code in range(94)}  # These have the full width.
-)
 UNICODE = ("utf_8", "utf_16", "utf_32")
 
 

@@ -12,8 +12,8 @@ from aloha_agents.learner.family import TRUTH_COUNT, family_of
 from aloha_agents.learner.shaping import Transition
 from aloha_agents.policies.feature_wrapper import FeatureWrapper
 from aloha_agents.policies.features import make_features
-from aloha_agents.policies.frozen_vec_env import FrozenVecEnv
 from aloha_agents.recipes.recipe import ALGORITHMS, Recipe
+from aloha_baselines.benchmark.wrapping import FrozenVecEnv
 from aloha_env import checks
 from aloha_env.core.engine import Info
 from aloha_env.tasks import Task

@@ -1,15 +1,17 @@
 """What a family of tasks can add to training. A family that adds nothing is trained with the defaults here."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple
 
 import numpy as np
 
 from aloha_agents.learner.shaping import Relative, Scaled, Shaping, Unshaped
+from aloha_agents.policies.features import HAND_MADE, Features
 from aloha_agents.policies.trained import TrainedPolicy
-from aloha_agents.recipes.recipe import SHAPING_NAMES, Recipe
-from aloha_baselines.evaluation.policy_spec import PolicySpec
+from aloha_agents.recipes.recipe import FEATURE_NAMES, PART_TYPES, SHAPING_NAMES, Recipe
+from aloha_agents.recipes.registry import register_family_recipes
+from aloha_baselines.benchmark.policy_spec import PolicySpec
 from aloha_baselines.records import Results
 from aloha_env.core import Task
 from aloha_env.core.engine import Info
@@ -35,9 +37,18 @@ class Family(Generic[TaskType]):
     """How the tasks of one family are trained.
 
     Attributes:
-        shapings: the reward shapings that its recipes may name.
+        kind: that of its tasks' view.
+        features: the hand-made inputs that its recipes may name.
+        shapings: the reward shapings that they may name.
+        options: a dataclass that declares training options of its own. A stored recipe that lacks one gets its
+            default, so the default must not change what earlier runs did.
+        recipes: the package whose recipes.toml has its tasks' recipes.
     """
 
+    kind: ClassVar[str]
+    features: ClassVar[Mapping[str, Callable[..., Features]]] = {}
+    options: ClassVar[type | None] = None
+    recipes: ClassVar[str | None] = None
     shapings: ClassVar[Mapping[str, type[Shaping]]] = {"relative": Relative, "scaled": Scaled, "none": Unshaped}
 
     def truths(self, info: Info) -> np.ndarray | None:
@@ -68,10 +79,15 @@ _FAMILIES: dict[str, Family] = {}
 SHAPING_NAMES.names += tuple(Family.shapings)
 
 
-def register_family(family: Family, kinds: Collection[str]) -> None:
-    """Train the tasks whose view is of one of these `kinds` as this family."""
-    _FAMILIES.update(dict.fromkeys(kinds, family))
+def register_family(family: Family) -> None:
+    _FAMILIES[family.kind] = family
+    HAND_MADE[family.kind] = family.features
+    FEATURE_NAMES.names += tuple(name for name in family.features if name not in FEATURE_NAMES.names)
     SHAPING_NAMES.names += tuple(name for name in family.shapings if name not in SHAPING_NAMES.names)
+    if family.options is not None:
+        PART_TYPES.append(family.options)
+    if family.recipes is not None:
+        register_family_recipes(family.recipes)
 
 
 def family_of(task: Task) -> Family:

@@ -14,12 +14,12 @@ from aloha_agents.learner.logs import tensorboard_logger
 from aloha_agents.learner.plans import Plan, first_difference
 from aloha_agents.learner.torch_settings import torch_threads
 from aloha_agents.policies.trained import TrainedPolicy
-from aloha_agents.records import About
+from aloha_agents.runs import About
 from aloha_baselines import storage
-from aloha_baselines.evaluation import protocol
-from aloha_baselines.evaluation.rollouts import mean_score
-from aloha_baselines.evaluation.versions import versions
-from aloha_baselines.progress import progress_bar
+from aloha_baselines.aids import progress_bar
+from aloha_baselines.benchmark import protocol
+from aloha_baselines.benchmark.protocol import versions
+from aloha_baselines.benchmark.rollouts import mean_score
 from aloha_baselines.records import CurvePoint
 
 # A point of the learning curve has up to this many episodes, and fewer where they would take more decisions.

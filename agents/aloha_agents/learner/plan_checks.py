@@ -7,7 +7,7 @@ from gymnasium.spaces import Discrete
 from aloha_agents.learner.family import family_of
 from aloha_agents.policies.features import make_features
 from aloha_agents.recipes.recipe import ALGORITHMS, Recipe, family_option_names
-from aloha_baselines.evaluation.copies import copied
+from aloha_baselines.benchmark.copies import copied
 from aloha_env import checks
 from aloha_env.core import Task
 from aloha_env.vector import AlohaVectorEnv

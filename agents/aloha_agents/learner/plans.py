@@ -14,9 +14,9 @@ from aloha_agents.learner.family import family_of
 from aloha_agents.learner.plan_checks import check_fit, steps_in_a_rollout, unused_training_options
 from aloha_agents.recipes.recipe import Recipe, check_names, training_options
 from aloha_agents.recipes.registry import comes_with_task, default_recipe, find_recipe, recipes_of
-from aloha_agents.records import PlanDescription
+from aloha_agents.runs import PlanDescription
 from aloha_baselines import storage
-from aloha_baselines.evaluation import protocol
+from aloha_baselines.benchmark import protocol
 from aloha_env import checks
 from aloha_env.core.registry import all_task_options
 from aloha_env.core.rules import TaskDescription, without_threads

@@ -11,8 +11,8 @@ from aloha_agents import runs
 from aloha_agents.learner.family import FinishedRun, family_of
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_baselines import storage
-from aloha_baselines.reporting.by_task import HAND_MADE
 from aloha_baselines.reporting.style import COLOURS, as_bytes, plain_text, styled
+from aloha_baselines.reporting.tables import HAND_MADE
 from aloha_env.core import Engine, Report, Task
 
 

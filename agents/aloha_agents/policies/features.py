@@ -4,13 +4,13 @@ A change to any features changes what stored policies do, so add features under 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from aloha_agents.recipes.recipe import FEATURE_NAMES, Recipe
+from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
 from aloha_env import checks
 from aloha_env.core import View
@@ -153,19 +153,11 @@ def _output_unit(box: Box) -> np.ndarray:
 
 
 # By name: what makes the features from a view and a recipe, and the kinds of view that they can read.
-_FEATURES: dict[str, tuple[Callable[..., Features], Collection[str] | None]] = {}
-
-
-def register_features(name: str, make: Callable[..., Features], kinds: Collection[str] | None) -> None:
-    """Let recipes name some features. They are for views of these `kinds`, or with None for any view."""
-    _FEATURES[name] = make, kinds
-    FEATURE_NAMES.names += (name,)
+# Each family's features by their names, by the kind of its view.
+HAND_MADE: dict[str, Mapping[str, Callable[..., Features]]] = {}
 
 
 def make_features(view: View, recipe: Recipe) -> Features:
-    suited = {name: make for name, (make, kinds) in _FEATURES.items() if kinds is None or view.kind in kinds}
+    suited = {"general": GeneralFeatures, **HAND_MADE.get(view.kind, {})}
     make = suited[checks.choice(f"features for {view.task_id}", recipe.features, suited)]
     return make(view, recipe)
-
-
-register_features("general", GeneralFeatures, kinds=None)

@@ -11,11 +11,11 @@ from gymnasium.spaces import Box, flatdim
 from aloha_agents.policies.features import make_features
 from aloha_agents.policies.network import NumpyNetwork
 from aloha_agents.recipes.recipe import Recipe
-from aloha_agents.records import About
+from aloha_agents.runs import About
 from aloha_baselines import storage
-from aloha_baselines.evaluation.outside_policy import check_same_meaning
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.versions import package_digest
+from aloha_baselines.benchmark.models import check_same_meaning
+from aloha_baselines.benchmark.policy_spec import PolicySpec, Trained
+from aloha_baselines.benchmark.protocol import package_digest
 from aloha_baselines.policy import Controller, State, ViewController
 from aloha_env.adapter import origin_of_spaces
 from aloha_env.core.view import UnknownViewError, View, view_from
@@ -25,21 +25,20 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
 
-class TrainedPolicy(ViewController):
+class TrainedPolicy(ViewController, Trained):
     """What `load` returns. It drives a plain environment through `predict`, whose `state` carries its memory.
 
-    With many agents it always samples its action, also when `deterministic`: identical nodes that never
-    toss a coin would collide for ever.
+    With many agents it always samples its action, also when `deterministic`: identical nodes that never toss a coin
+    would collide for ever.
 
-    Args:
-        view: the view of the task that it was trained on.
+    Attributes:
         about: the task, options, recipe, seed and command that made it.
         arrays: its network's weights, by name.
     """
 
     def __init__(self, view: View, about: About, arrays: Mapping[str, np.ndarray]) -> None:
         self._recipe = Recipe.from_values(about["recipe"])
-        self.about = about.copy()
+        self.about: About = about.copy()
         self.arrays = dict(arrays)
         self.features = make_features(view, self._recipe)
         super().__init__(view)
@@ -53,11 +52,7 @@ class TrainedPolicy(ViewController):
         return *self._network.initial_memory(rows), *self.features.initial_state(rows)
 
     def check_stateless_call(self, observations: np.ndarray) -> None:
-        """Where observations do not show an episode's start, a second such call in a row gives the mistake away.
-
-        Args:
-            observations: those of a call without a state.
-        """
+        """Where observations do not show an episode's start, a second such call in a row gives the mistake away."""
         if self._last_call_was_stateless and not self._always_samples:
             Controller.check_stateless_call(self, observations)
         super().check_stateless_call(observations)
@@ -100,14 +95,7 @@ class TrainedPolicy(ViewController):
         return (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=1)
 
     def wrap(self, venv: "VecEnv") -> "VecEnv":
-        """Show environments as this policy's network sees them, to train an exported model further.
-
-        Args:
-            venv: a Stable-Baselines3 VecEnv of its task.
-
-        Returns:
-            A VecEnv whose observations are the policy's features, and whose actions are its outputs.
-        """
+        """A VecEnv of its task as its network sees it, on which to train an exported model further."""
         from aloha_agents.policies.feature_wrapper import FeatureWrapper  # It imports torch.
 
         if origin := origin_of_spaces(venv):
@@ -118,23 +106,10 @@ class TrainedPolicy(ViewController):
         return FeatureWrapper(venv, self.features)
 
     def fitted_to(self, view: View) -> "TrainedPolicy":
-        """Check that observations and actions mean in a task what they meant in training, or raise a ValueError.
-
-        Args:
-            view: that task's view.
-
-        Returns:
-            A fresh copy of the policy.
-        """
         check_same_meaning(self.view, view)
         return TrainedPolicy(self.view, self.about, self.arrays)
 
     def spec(self) -> PolicySpec:
-        """Describe the policy for an evaluation.
-
-        Returns:
-            How to make it, with the feedback that it was trained on.
-        """
         content = storage.to_json([self.view.describe(), self.about["recipe"], package_digest("aloha_agents")]).encode()
         weights = b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))
         digest = hashlib.sha256(content + weights).hexdigest()
@@ -142,11 +117,7 @@ class TrainedPolicy(ViewController):
         return PolicySpec(self.fitted_to, "learned", options, digest, hand_made_features=hand_made, resumed=resumed)
 
     def save(self, path: Path) -> None:
-        """Write the policy, for `load`.
-
-        Args:
-            path: an .npz file, which is replaced if it exists.
-        """
+        """Write an .npz file for `load`."""
         storage.write_archive(path, "policy", {"view": self.view.describe(), "about": self.about}, self.arrays)
 
 

@@ -59,9 +59,9 @@ ALGORITHMS = {
     "mappo": Algorithm((Box, Discrete), replays=False, ignores=("replay_size",), many_agents=True, reads_state=True),
 }
 # These grow as features and shapings are registered.
-FEATURE_NAMES, SHAPING_NAMES = Choice(), Choice()
+FEATURE_NAMES, SHAPING_NAMES = Choice("general"), Choice()
 LONGEST_LIST = 8
-_PART_TYPES: list[type] = []
+PART_TYPES: list[type] = []
 # What Stable-Baselines3 calls some of the options.
 OTHER_NAMES = {
     "total_timesteps": "steps",
@@ -155,11 +155,11 @@ class Recipe:
         def values_for(owner: type) -> dict[str, Any]:
             return {name: values[name] for name in declared_options(owner) if name in values}
 
-        return cls(**values_for(cls), parts=tuple(kind(**values_for(kind)) for kind in _PART_TYPES))
+        return cls(**values_for(cls), parts=tuple(kind(**values_for(kind)) for kind in PART_TYPES))
 
     def values(self) -> dict[str, Any]:
         """The value of every training option, by its name."""
-        owners = [self, *(self.part(kind) for kind in _PART_TYPES)]
+        owners = [self, *(self.part(kind) for kind in PART_TYPES)]
         return {name: getattr(owner, name) for owner in owners for name in declared_options(owner)}
 
     def with_values(self, values: OptionValues) -> Self:
@@ -181,21 +181,13 @@ class Recipe:
         return {name: dataclasses.replace(one, default=values[name]) for name, one in training_options().items()}
 
 
-def register_training_options(kind: type) -> None:
-    """Add a family's own options, as a dataclass that declares them.
-
-    A stored recipe that lacks one gets its default, so the default must not change what earlier runs did.
-    """
-    _PART_TYPES.append(kind)
-
-
 def training_options() -> dict[str, Option]:
     """The declarations of all training options, the families' own last."""
-    return {name: one for owner in (Recipe, *_PART_TYPES) for name, one in declared_options(owner).items()}
+    return {name: one for owner in (Recipe, *PART_TYPES) for name, one in declared_options(owner).items()}
 
 
 def family_option_names() -> list[str]:
-    return [name for kind in _PART_TYPES for name in declared_options(kind)]
+    return [name for kind in PART_TYPES for name in declared_options(kind)]
 
 
 def check_names(given: OptionValues, others: tuple[str, ...] = ()) -> None:

@@ -4,9 +4,9 @@ import numpy as np
 
 from aloha_baselines.figures.paper import at_theorem_3
 from aloha_baselines.figures.parts import NEUTRAL, SNR_LABEL, Marker, Panel, Series
-from aloha_baselines.setting_search import Search
 from aloha_env import Network, theory
 from aloha_env.families.common.references import equal_snr_references
+from aloha_env.search import Search
 
 
 def approximation_error() -> list[Panel]:

@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from aloha_baselines import own_files, storage
-from aloha_baselines.evaluation.workers import run_calls
+from aloha_baselines.aids import progress_bar
+from aloha_baselines.benchmark.workers import run_calls
 from aloha_baselines.figures import beyond, paper
 from aloha_baselines.figures.parts import Marker, Panel, Series
-from aloha_baselines.progress import progress_bar
-from aloha_baselines.reporting.spreadsheet import dictionaries_as_csv
+from aloha_baselines.reporting.formats import dictionaries_as_csv
 from aloha_baselines.reporting.style import COLOURS, MARKERS, as_bytes, styled
 from aloha_env import Network, SimulationResult, checks, simulate
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from aloha_baselines.evaluation.comparison import LEARNED_KINDS, RANKED_KINDS
-from aloha_baselines.evaluation.protocol import LEAST_RUNS, MATCHING_GAP, MATCHING_REACH, SOLVED_SHARE
+from aloha_baselines.benchmark.comparison import LEARNED_KINDS, RANKED_KINDS
+from aloha_baselines.benchmark.protocol import LEAST_RUNS, MATCHING_GAP, MATCHING_REACH, SOLVED_SHARE
 from aloha_baselines.records import Estimate, Row
-from aloha_baselines.reporting.by_task import TaskResults, labels, policy_name
+from aloha_baselines.reporting.tables import TaskResults, labels, policy_name
 
 HEADINGS = ("task", "fixed", "best classical", "agent [95%]", "oracle", "agent against classical", "status")
 
@@ -47,7 +47,7 @@ def _lines(task: TaskResults) -> list[list[str]]:
             _score(task, classical, named=True),
             _score(task, agent, named=True, with_interval=True),
             _score(task, oracle),
-            _comparison(agent, task.protocol),
+            comparison(agent, task.protocol),
             status(task),
         ]
         for agent in agents or [None]
@@ -87,7 +87,7 @@ def verdict(gap: Estimate, protocol: int) -> str:
     return "inconclusive"
 
 
-def _comparison(learned: Row | None, protocol: int) -> str:
+def comparison(learned: Row | None, protocol: int) -> str:
     if learned is not None and not learned["fair_enough"]:
         return "does not count"
     if learned is None or learned["difference"] is None:

@@ -11,11 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from aloha_baselines.evaluation.comparison import LEARNED_KINDS, RANKED_KINDS
+from aloha_baselines.benchmark.comparison import LEARNED_KINDS, RANKED_KINDS
 from aloha_baselines.records import GridPoint, MetricDescription, Row
-from aloha_baselines.reporting.by_task import TaskResults, labels
 from aloha_baselines.reporting.style import COLOURS, MARKERS, plain_text, styled
-from aloha_baselines.reporting.tables import metric_heading
+from aloha_baselines.reporting.tables import TaskResults, labels, metric_heading
 
 _MANY_COLOURS = (*COLOURS, "#882255", "#999933", "#332288", "#44AA99", "#AA7744", "#BBBBBB")
 # By a policy's kind. Any other kind is told more than an agent, and gets dashes and dots.

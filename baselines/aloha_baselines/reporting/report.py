@@ -8,14 +8,12 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from aloha_baselines import own_files, storage
-from aloha_baselines.evaluation.workers import run_calls
+from aloha_baselines.benchmark.workers import run_calls
 from aloha_baselines.records import Results, Row
-from aloha_baselines.reporting import html, overview, plots, tables
-from aloha_baselines.reporting.by_task import TaskResults, by_task, exceeds_bound
-from aloha_baselines.reporting.latex import as_latex
-from aloha_baselines.reporting.markdown import as_markdown
-from aloha_baselines.reporting.spreadsheet import as_csv
+from aloha_baselines.reporting import overview, plots, results_table, tables
+from aloha_baselines.reporting.formats import as_csv, as_latex, as_markdown
 from aloha_baselines.reporting.style import as_bytes
+from aloha_baselines.reporting.tables import TaskResults, by_task, exceeds_bound
 
 
 class _Section(NamedTuple):
@@ -54,7 +52,7 @@ def write_report(results: Results, folder: Path, processes: int | None = 1) -> N
 def as_html(results: Results, processes: int | None = 1) -> str:
     tasks = by_task(results)
     sections = dict(run_calls(_section, [(task,) for task in tasks], processes))  # Each takes a second to draw.
-    return html.render(
+    return results_table.render(
         "report",
         sections=[sections[index] for index in range(len(tasks))],
         overview=overview.overview(tasks),

@@ -1,16 +1,21 @@
-"""What `benchmark` and `evaluate` return: a dictionary that shows itself as a table."""
+"""What `benchmark` and `evaluate` return, and how it shows itself in a terminal or a notebook."""
 
-from typing import TYPE_CHECKING, Any, Literal, cast, overload
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast, overload
 
 from aloha_baselines.records import ProtocolUsed, Results, Row
-from aloha_baselines.reporting.console import summary_text
-from aloha_baselines.reporting.spreadsheet import flat_row
-from aloha_baselines.reporting.summary import Summary, summary
+from aloha_baselines.reporting import overview, tables
+from aloha_baselines.reporting.formats import flat_row
 
 if TYPE_CHECKING:
     import pandas
 
 _YES_NO_OR_UNKNOWN = ("tuned", "sampled", "hand_made_features", "resumed")
+# With more tasks than this, the overview takes the place of their tables.
+_MOST_TABLES = 3
+# A terminal is narrow, so these columns are left to the report's files.
+_ONLY_IN_FILES = (tables.IQM, tables.DIFFERENCE, tables.REGRET, tables.SETTLING)
+_MORE = "to_frame() has every policy and every figure."
 
 
 class ResultsTable(dict[str, Any]):
@@ -46,22 +51,16 @@ class ResultsTable(dict[str, Any]):
         return frame.astype(types | dict.fromkeys(_YES_NO_OR_UNKNOWN, "boolean"))
 
     def __repr__(self) -> str:
-        short = self._summary()
-        return super().__repr__() if short is None else summary_text(short)
+        return f"{as_text(cast(Results, self))}\n{_MORE}" if self._is_whole() else super().__repr__()
+
+    def _is_whole(self) -> bool:
+        return Results.__required_keys__ <= self.keys()
 
     def _repr_html_(self) -> str | None:
-        """A notebook calls this, and shows the text if it gives None."""
-        from aloha_baselines.reporting.html import render  # It imports Jinja.
-
-        short = self._summary()
-        return None if short is None else render("summary", **short._asdict())
-
-    def _summary(self) -> Summary | None:
-        """None if the caller has changed the dictionary so that it no longer makes a table."""
-        try:
-            return summary(cast(Results, self))
-        except (LookupError, TypeError, ValueError, AttributeError):
+        if not self._is_whole():
             return None
+        sections, notes = _summary(cast(Results, self))
+        return render("summary", sections=sections, notes=[*notes, _MORE])
 
     if TYPE_CHECKING:
 
@@ -72,3 +71,49 @@ class ResultsTable(dict[str, Any]):
         @overload
         def __getitem__(self, key: str) -> Any: ...
         def __getitem__(self, key: str) -> Any: ...
+
+
+class _Section(NamedTuple):
+    title: str
+    table: tables.Table
+    notes: list[str]
+
+
+def as_text(results: Results) -> str:
+    sections, notes = _summary(results)
+    parts = ["\n".join([section.title, align(section.table), *section.notes]) for section in sections]
+    return "\n\n".join([*parts, "\n".join(notes)])
+
+
+def _summary(results: Results) -> tuple[list[_Section], list[str]]:
+    """Some tables, and the sentences that hold for all of them."""
+    tasks = tables.by_task(results)
+    sections = [_section(task) for task in tasks] if len(tasks) <= _MOST_TABLES else []
+    if len(tasks) > 1:
+        sections.append(_Section(f"{len(tasks)} tasks", overview.overview(tasks), []))
+    return sections, [*tables.bound_warnings(results["rows"]), *tables.footnotes(results)]
+
+
+def _section(task: tables.TaskResults) -> _Section:
+    table, notes = tables.narrow_table(task, _ONLY_IN_FILES)
+    for row in task.rows:
+        if not row["baseline"] and row["difference"] is not None and row["fair_enough"]:
+            verdict = overview.comparison(row, task.protocol)
+            notes.append(f"{tables.policy_name(row)} against the best baseline ({row['rival']}): {verdict}")
+    return _Section(task.title, table, [*notes, *filter(None, [tables.left_out_note(task)])])
+
+
+def align(lines: Sequence[Sequence[str]]) -> str:
+    """Lines of cells as text, in columns."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def render(template: str, **values: object) -> str:
+    """The page of `templates/NAME.html.jinja` with these values."""
+    import jinja2
+
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("aloha_baselines.reporting"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    return templates.get_template(f"{template}.html.jinja").render(values)

@@ -3,6 +3,7 @@
 import functools
 import re
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, TASK_IDS
@@ -10,6 +11,7 @@ from helpers import ROOT, TASK_IDS
 import aloha_agents
 import aloha_baselines
 from aloha_agents.cli.arguments import read_arguments
+from aloha_agents.flags import for_this_shell
 from aloha_agents.recipes.recipe import training_options
 from aloha_env.core.registry import all_task_options
 from aloha_env.tasks import ALL_TASKS
@@ -46,12 +48,8 @@ def test_help_fits_a_screen_and_says_how_to_see_more(command, name):
     lines = command(name, "-h")[1].splitlines()
     assert len(lines) <= 42
     assert max(map(len, lines)) <= 100
-    assert f"{TASK_COMMANDS[name]} ID --help" in lines[-1]
+    assert f"{TASK_COMMANDS[name]} ID --help" in " ".join(lines[-2:])
     assert "--help-all" in lines[-1]
-
-
-def test_the_help_of_train_starts_with_the_task_and_the_steps(command):
-    assert list(entries(command, "train", "--help"))[:2] == ["task", "steps"]
 
 
 @pytest.mark.parametrize("name", TASK_COMMANDS)
@@ -132,3 +130,9 @@ def test_a_name_that_only_rhymes_is_not_suggested():
     with pytest.raises(ValueError, match="'validation'") as caught:
         aloha_agents.train(validation=True)
     assert "did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize(("system", "line"), [("win32", '--out "my runs/a"'), ("linux", "--out 'my runs/a'")])
+def test_advice_has_the_quotes_of_the_systems_shell(monkeypatch, system, line):
+    monkeypatch.setattr(sys, "platform", system)
+    assert for_this_shell(["--out", Path("my runs", "a")]) == line

@@ -180,24 +180,10 @@ def test_a_bad_configuration(tmp_path, refusal, text, message):
     assert message in refusal("train", "--config", tmp_path / "c.toml")
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "snr_db\u00a0=\u202f\u22123\nreceiver = \u201csic\u201d\n",
-        "\ufeffsnr_db = \u20133 # the user\u2019s \u201cown\n\ufeff\u3000receiver\u200b = \u2018sic\u2019",
-        "snr_db = -3 # it's \"low\nreceiver = \u201esic\u201c",
-    ],
-)
-def test_a_configuration_pasted_from_a_document(tmp_path, text):
-    (tmp_path / "c.toml").write_text(text, "utf-8")
-    assert read_arguments(["optimum", "--config", str(tmp_path / "c.toml")])[1] == {"snr_db": -3, "receiver": "sic"}
-
-
-@pytest.mark.parametrize("quotes", ["'", '"', "'''", '"""'])
-def test_text_in_quotes_stays_as_it_is(tmp_path, quotes):
-    name = "a\u00a0\u2013 \u201cb\u201d # " + "c." * 50
-    (tmp_path / "c.toml").write_text(f"recipe = {quotes}{name}{quotes}\nseed\u00a0= 1", "utf-8")
-    assert read_arguments(["train", "--config", str(tmp_path / "c.toml")])[1] == {"recipe": name, "seed": 1}
+@pytest.mark.parametrize("line", ["snr_db = \u22123", "receiver = \u201csic\u201d"])
+def test_a_configuration_pasted_from_a_document_is_refused_with_its_line(refusal, tmp_path, line):
+    (tmp_path / "c.toml").write_text(f"num_nodes = 3\n{line}\n", "utf-8")
+    assert f"in {line!r}. Write lines such as snr_db = -2.5" in refusal("optimum", "--config", tmp_path / "c.toml")
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ TEXTS = {
     "deep tables": ("c.toml", "a = " + "{a = " * 900 + "1" + "}" * 900, TOO_DEEP),
     "a dotted key": ("c.toml", "a." * 50_000 + "a = 1", TOO_DEEP),
     "a dotted section in quotes": ("c.toml", "[" + "'a' . \"b\"." * 20_000 + "c]", TOO_DEEP),
-    "many keys": ("c.toml", "".join(f"[s{key}]\nk = 1\n" for key in range(600)), "1,200 keys and sections; the limit"),
+    "many keys": ("c.toml", "".join(f"k{key} = 1\n" for key in range(1200)), "keys in c.toml must be"),
     "a long number": ("c.toml", "seed = " + "1" * 5000, "4300 digits"),
     "many rows": ("nodes.csv", "1\n" * 10_000_101, "10,000,101 lines; the limit is 10,000,100"),
     "a long line": ("nodes.csv", "snr,note\n1," + "x" * 200_000, "line 2: it is longer than the limit of 100,000"),

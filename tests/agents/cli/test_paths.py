@@ -9,7 +9,6 @@ import aloha_agents
 import aloha_baselines
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.loading import SHIPPED_FOLDER
-from aloha_baselines.storage import user_path
 
 PAPER = "SlottedAlohaPaper-v0"
 
@@ -29,39 +28,26 @@ def home(tmp_path, monkeypatch):
     assert not list((tmp_path / "work").iterdir())
 
 
-@pytest.mark.parametrize(
-    "written", ["~/a/b c", "$HOME/a/b c", "${HOME}/a/b c", r"~\a\b c", r"%USERPROFILE%\a\b c", r".\a\b c", "a/b c"]
-)
+@pytest.mark.parametrize("written", ["~/a/b c", "$HOME/a/b c", "${HOME}/a/b c", "a/b c"])
 def test_a_path_in_a_configuration_file(home, written):
     (home / "c.toml").write_text(f"out = '{written}'")
     assert read_arguments(["train", "--config", "~/c.toml"])[1] == {"out": str(home / "a" / "b c")}
 
 
-def test_an_address_of_a_file(home):
-    assert user_path((home / "b c").as_uri()) == home / "b c"
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        (r"out = 'C:\Users\me\runs'", "is on a drive of Windows"),
-        (r"out = '\\server\runs'", "is on a drive of Windows"),
-        ("out = '$NOWHERE/runs'", "starts with $NOWHERE, which is not set"),
-        ("out = '~no-such-user/runs'", "starts with ~no-such-user, which is not set"),
+        ("out = '$NOWHERE/runs'", "starts with $NOWHERE, which means nothing here"),
+        ("out = '~no-such-user/runs'", "starts with ~, which means nothing here"),
+        ("out = 'file:///runs'", "starts with file:, which means nothing here"),
         (r'out = "runs\test"', "use single quotes"),
     ],
 )
-@pytest.mark.skipif(sys.platform == "win32", reason="drives and other users' names mean something there")
+@pytest.mark.skipif(sys.platform == "win32", reason="other users' names mean something there")
 def test_a_path_that_cannot_be_meant_makes_no_folder(home, refusal, line, message):
     (home / "c.toml").write_text(line)
     assert message in refusal("train", "--config", home / "c.toml")
     assert [file.name for file in home.iterdir()] == ["c.toml"]
-
-
-def test_what_an_earlier_release_wrote_under_the_literal_name_is_still_found(home):
-    (home / "project" / "~" / "run").mkdir(parents=True)
-    assert user_path("~/run", home / "project") == home / "project" / "~" / "run"
-    assert user_path("~/other", home / "project") == home / "other"
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from helpers import MAIN
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import aloha_agents
-from aloha_baselines.evaluation.protocol import TEST_SEEDS
+from aloha_baselines.benchmark.protocol import TEST_SEEDS
 
 STEPS, EPISODES = 12, 4
 QUICK = {"episodes": EPISODES, "grid_episodes": 0, "max_episode_steps": STEPS, "jobs": 1}

@@ -16,7 +16,7 @@ import aloha_agents
 import aloha_baselines
 import aloha_env
 from aloha_agents import Agent
-from aloha_baselines.evaluation.protocol import TEST_SEEDS
+from aloha_baselines.benchmark.protocol import TEST_SEEDS
 
 # A node leaves, and the next one takes over its row.
 COMING_AND_GOING = {"schedule": ["0:", "3:40", "11:", "46:", "57:"], "max_episode_steps": 100}

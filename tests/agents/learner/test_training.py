@@ -1,5 +1,4 @@
 import errno
-import gc
 import importlib.metadata
 import io
 import json
@@ -364,21 +363,6 @@ def test_an_unfinished_fairness_window_is_paid_evenly_in_training_and_the_total_
     even, own = (1 + rewards["relative"]) * 1.400673, rewards["none"]
     assert even.sum(axis=0) == pytest.approx(own.sum(axis=0), rel=1e-4)
     assert even.mean(axis=1).std() < own.mean(axis=1).std() / 5
-
-
-def test_an_interrupt_just_as_an_archive_opens_a_member_prints_nothing(tmp_path, monkeypatch):
-    open_member, complaints = zipfile.ZipFile.open, []
-
-    def open_and_interrupt(*arguments):
-        _member = open_member(*arguments)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(zipfile.ZipFile, "open", open_and_interrupt)
-    monkeypatch.setattr(sys, "unraisablehook", lambda failure: complaints.append(str(failure.exc_value)))
-    with pytest.raises(KeyboardInterrupt):
-        storage.write_archive(tmp_path / "a.npz", "checkpoint", {}, {})
-    gc.collect()
-    assert complaints == list(tmp_path.iterdir()) == []
 
 
 def test_probing_features_play_the_opening_and_keep_what_it_measured():

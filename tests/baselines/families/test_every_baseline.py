@@ -16,8 +16,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from validation_episodes import seeds
 
 from aloha_baselines import baseline_names, make_baseline
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import play_episodes
+from aloha_baselines.benchmark.policy_spec import PolicySpec
+from aloha_baselines.benchmark.rollouts import play_episodes
 from aloha_baselines.registry import baselines
 from aloha_env.tasks import make_task
 

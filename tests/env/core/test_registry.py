@@ -80,7 +80,7 @@ def test_a_spawned_worker_needs_no_registration():
     ("task_id", "arguments", "message"),
     [
         ("Mine-v0", {"base": "SlottedAlohaDirft-v0"}, "unknown base .* did you mean 'SlottedAlohaDrift-v0'"),
-        ("Mine-v0", {"base": "nowhere:Theirs-v0"}, "cannot import the module"),
+        ("Mine-v0", {"base": "nowhere:Theirs-v0"}, "cannot load the module"),
         (MAIN, {}, "is taken"),
         (NODES, {}, "is taken"),
         ("CartPole-v1", {}, "is taken"),

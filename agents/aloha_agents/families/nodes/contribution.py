@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aloha_agents.families.nodes.options import NodeOptions
+from aloha_agents.families.nodes.features import NodeOptions
 from aloha_agents.learner.shaping import Shaping, Transition
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env.families.nodes.noma import NomaTask

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from aloha_agents.families.nodes.options import NodeOptions
+from aloha_agents.families.nodes.features import NodeOptions
 from aloha_agents.policies.features import Features
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State

@@ -2,15 +2,36 @@
 
 import dataclasses
 from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
-from aloha_agents.families.nodes.options import NodeOptions
-from aloha_agents.families.nodes.outcomes import describe_outcomes
 from aloha_agents.policies.features import Features
-from aloha_agents.recipes.recipe import Recipe
+from aloha_agents.recipes.recipe import LONGEST_LIST, Recipe
 from aloha_baselines.policy import State
 from aloha_env.families.nodes.view import NodeView
+from aloha_env.kernel.jit import compiled
+from aloha_env.options import ListOf, Number, Whole, check_options, option
+
+
+@dataclass(frozen=True)
+class NodeOptions:
+    periods: tuple[int, ...] = option(
+        (),
+        ListOf(Whole(1, 255), 0, LONGEST_LIST),
+        "The periods at which a node's history features look back. They offer the frames in which a schedule can form.",
+        "slots",
+    )
+    cycles: int = option(1, Whole(1, 255), "How many of each period they look back.")
+    collision_cost: float = option(
+        0.0,
+        Number(0, 1000),
+        "The turns shaping's charge for a collision. Too low, and a crowd never settles; too high, and nodes give up.",
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
 
 # The codes of a slot's outcomes. Before the node came, a slot has the code 0. A silent node that hears the broadcast
 # tells an idle slot from another's success and from a failure, and one that does not knows only that it was silent.
@@ -105,3 +126,46 @@ class EachChannel(Features[NodeView]):
         by_channel = tuple(part.reshape(count, *part.shape[2:]) for part in state)
         seen, by_channel = self._one.observe(observations.reshape(count, -1), by_channel)
         return seen.reshape(len(observations), -1), self._by_row(by_channel)
+
+
+@compiled
+def describe_outcomes(
+    history: np.ndarray,
+    in_period: np.ndarray,
+    averages: np.ndarray,
+    slots: np.ndarray,
+    window: int,
+    periods: np.ndarray,
+    cycles: int,
+    decays: np.ndarray,
+    seen: np.ndarray,
+    first_column: int,
+) -> None:
+    """Count each row's newest outcome into `in_period` and `averages`, and fill the zeros of `seen`.
+
+    Outcomes are codes from 1, and any other counts as none.
+    """
+    kinds, one, two = averages.shape[2], np.float32(1), np.float32(2)
+    block = kinds * len(periods)
+    for row in range(len(seen)):
+        past, out = history[row], seen[row, first_column + 1 :]
+        seen[row, first_column] = one / np.sqrt(one + slots[row] / np.float32(8))
+        for lag in range(window):
+            if 0 < past[lag] <= kinds:
+                out[lag * kinds + past[lag] - 1] = 1
+        out = out[window * kinds :]
+        for number, period in enumerate(periods):
+            for kind in range(kinds):
+                code, place, in_place = kind + 1, number * kinds + kind, 0
+                for cycle in range(1, cycles + 1):
+                    in_place += past[cycle * period - 1] == code
+                in_period[row, number, kind] += int(past[0] == code) - int(past[period] == code)
+                out[place] = past[period - 1] == code
+                out[block + place] = two * np.sqrt(np.float32(in_place) / np.float32(cycles))
+                out[2 * block + place] = two * np.sqrt(np.float32(in_period[row, number, kind]) / np.float32(period))
+        for number, decay in enumerate(decays):
+            weight = max(one - decay, one / max(slots[row], one))
+            for kind in range(kinds):
+                average = averages[row, number, kind]
+                averages[row, number, kind] = average = average + weight * (np.float32(past[0] == kind + 1) - average)
+                out[3 * block + number * kinds + kind] = two * np.sqrt(average)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
 from aloha_agents.learner.family import FinishedRun
-from aloha_baselines.evaluation.rollouts import play_episodes
+from aloha_baselines.benchmark.rollouts import play_episodes
 from aloha_baselines.reporting.style import COLOURS, styled
 from aloha_env.core.metrics import Steps, share_of
 from aloha_env.families.receiver.task import ReceiverTask

@@ -12,9 +12,6 @@ class NodeController(ViewController):
     Each row of the observations belongs to one node. Its action is 0 to wait, or the channel to send on, from 1.
     Toss a separate coin for each row, with `self.rng`: nodes that share their coins collide for ever.
 
-    Args:
-        view: what a factory is given, or `env.task.view`. It is kept as the attribute `view`.
-
     Example:
         >>> import aloha_env
         >>> class KeepSendingAfterSuccess(NodeController):
@@ -33,39 +30,17 @@ class NodeController(ViewController):
     view: NodeView
 
     def column(self, observations: np.ndarray, name: str) -> np.ndarray:
-        """Read one value of each node. With several channels, it is the highest of theirs.
-
-        Args:
-            observations: shape [row, column].
-            name: one of `view.columns`, such as "sent" or "acknowledged".
-
-        Returns:
-            Shape [row].
-        """
+        """One of `view.columns` for each node, such as "sent". With several channels, it is the highest of theirs."""
         return self.view.column(observations, name)
 
     def on_any_channel(self, sending: np.ndarray) -> np.ndarray:
-        """Turn decisions to send into actions, each on a channel that is drawn at random.
-
-        Args:
-            sending: booleans of shape [row].
-
-        Returns:
-            Whole numbers of shape [row]: a channel from 1 where a node sends, and 0 where it waits.
-        """
+        """Actions from booleans [row]: a channel that is drawn at random where a node sends, and 0 where it waits."""
         if self.view.num_channels == 1:
             return sending * np.int64(1)
         return sending * self.rng.integers(1, self.view.num_channels + 1, len(sending))
 
     def require(self, *options: str) -> None:
-        """Refuse a task whose observations lack something that the policy reads. Call it in `__init__`.
-
-        Args:
-            *options: the task options that must be on: any of "broadcast", "see_fading" and "hear_winner".
-
-        Raises:
-            ValueError: one of them is off.
-        """
+        """Refuse a task on which "broadcast", "see_fading" or "hear_winner" is off. Call it in `__init__`."""
         for name in options:
             if not self.view.policy_options.get(name):
                 raise ValueError(f"this baseline needs an environment with {name}=True")

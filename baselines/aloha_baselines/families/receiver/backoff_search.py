@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_baselines.families.receiver.oracles import Setting, memoryless_setting
-from aloha_baselines.setting_search import climb
 from aloha_env import Network, simulate, theory
 from aloha_env.families.receiver.actions import ActionMap
+from aloha_env.search import climb
 from aloha_env.theory.fixed_point import mean_wait
 from aloha_env.theory.theorems import theorem_3, unclipped_first_prob
 

@@ -13,9 +13,6 @@ class SettingController(ViewController):
     A subclass gives `act`, and `initial_state` if it has memory. Each row of the observations belongs to one
     environment. `act` returns points of the action Box, of shape [row, K + 2], even if the task's actions are discrete.
 
-    Args:
-        view: what a factory is given, or `env.unwrapped.task.view`. It is kept as the attribute `view`.
-
     Example:
         >>> import gymnasium
         >>> class HalveWhenCrowded(SettingController):
@@ -43,19 +40,7 @@ class SettingController(ViewController):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, State]:
-        """Choose the action for an observation, or for each of a batch.
-
-        Args:
-            observation: shape [column], or [row, column] with a row for each environment.
-            state: what the last call returned, or None at first.
-            episode_start: booleans of shape [row]. A row's memory starts afresh where this is true, and also where
-                its observation comes from a reset.
-            deterministic: it is passed on to `act`.
-
-        Returns:
-            The action, of shape [K + 2] or [row, K + 2], and the `state` for the next call. If the task's actions are
-            discrete, it is the one nearest to the point that `act` asked for, of shape [] or [row].
-        """
+        """As `Controller.predict`. A discrete action is the one nearest to the point that `act` asked for."""
         actions, state = super().predict(observation, state, episode_start, deterministic)
         if self.view.discrete and actions.ndim == np.ndim(observation):  # Else `act` chose discrete ones itself.
             current = self.view.observations.decode(observation).action
@@ -63,15 +48,6 @@ class SettingController(ViewController):
         return actions, state
 
     def geometric_action(self, threshold: np.ndarray, first_prob: np.ndarray, ratio: ArrayLike = 1.0) -> np.ndarray:
-        """Turn settings with q_i = first_prob x ratio^i into actions. What is out of range is clipped.
-
-        Args:
-            threshold: the linear SINR threshold mu, shape [row].
-            first_prob: q_0, shape [row].
-            ratio: q_(i+1)/q_i, as one number or of shape [row]. With 1 there is no backoff.
-
-        Returns:
-            Points of the action Box, of shape [row, K + 2].
-        """
+        """Points of the Box for arrays [row] of settings with q_i = first_prob x ratio^i, clipped to its range."""
         shape = np.asarray(ratio)[..., None] ** np.arange(self.view.actions.cutoff_phase + 1)
         return self.view.actions.nearest(threshold, first_prob[:, None] * shape)

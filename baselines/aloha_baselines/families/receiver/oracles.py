@@ -9,13 +9,13 @@ import numpy as np
 from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.families.receiver.static import Fixed, FixedSettings
 from aloha_baselines.policy import State, truths_for
-from aloha_baselines.setting_search import Search, Trial
 from aloha_baselines.settings import probability
 from aloha_env import Network, theory
 from aloha_env.adapter import TaskAccess
 from aloha_env.families.common.references import reference
 from aloha_env.families.receiver.actions import ActionMap
 from aloha_env.network import at_mean_snr
+from aloha_env.search import Search, Trial
 
 # A linear threshold, and q_0..q_K or one q for all phases.
 Setting = tuple[float | np.ndarray, np.ndarray]

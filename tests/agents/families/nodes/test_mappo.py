@@ -10,7 +10,7 @@ from stable_baselines3.common.logger import Logger
 import aloha_agents
 import aloha_env
 from aloha_agents import runs
-from aloha_agents.families.nodes.critic_inputs import own_and_pooled
+from aloha_agents.families.nodes import own_and_pooled
 from aloha_agents.learner import loop, models, plans
 from aloha_agents.learner.envs import AgentRows, training_env
 from aloha_baselines import storage

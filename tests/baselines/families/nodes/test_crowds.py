@@ -11,9 +11,9 @@ from helpers import (
 )
 
 import aloha_agents
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import play_episodes
-from aloha_baselines.evaluation.summaries import summarise
+from aloha_baselines.benchmark.policy_spec import PolicySpec
+from aloha_baselines.benchmark.rollouts import play_episodes
+from aloha_baselines.benchmark.scores import summarise
 from aloha_baselines.families.nodes.controller import NodeController
 from aloha_env.tasks import make_task
 

@@ -10,7 +10,7 @@ from helpers import (
 from validation_episodes import scores
 
 from aloha_baselines import make_baseline
-from aloha_baselines.evaluation.rollouts import play_episodes
+from aloha_baselines.benchmark.rollouts import play_episodes
 from aloha_baselines.registry import baselines
 from aloha_env.tasks import make_task
 

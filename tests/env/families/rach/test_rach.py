@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aloha_agents
-from aloha_baselines.evaluation.policy_spec import PolicySpec
-from aloha_baselines.evaluation.rollouts import play_episodes
-from aloha_baselines.evaluation.summaries import summarise
+from aloha_baselines.benchmark.policy_spec import PolicySpec
+from aloha_baselines.benchmark.rollouts import play_episodes
+from aloha_baselines.benchmark.scores import summarise
 from aloha_baselines.families.rach import barring
 from aloha_baselines.registry import baselines
 from aloha_env import Burst

@@ -1,1 +1,0 @@
-"""Judging agents from outside: users' own models, modules and functions."""

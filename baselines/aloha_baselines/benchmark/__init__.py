@@ -1,0 +1,1 @@
+"""The benchmark: how a policy is played, and how it is scored. `comparison` is the place to start."""

@@ -1,1 +1,0 @@
-"""Judging policies: the protocol, rollouts, the jobs that play them, and statistics."""
