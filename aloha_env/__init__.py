@@ -6,6 +6,7 @@ Importing the package registers the environments.
 from typing import TYPE_CHECKING, Unpack
 
 from aloha_env import theory
+from aloha_env.checks import InputError
 from aloha_env.core.registry import register_task
 from aloha_env.families.receiver.channels import PlacedNetworks
 from aloha_env.network import Burst, Network, Timeline
@@ -69,5 +70,5 @@ def array_env(num_envs: int, task: str = NODE_TASK, **options: Unpack[VectorOpti
     """
     envs = AlohaVectorEnv(num_envs, task, **options)
     if not envs.task.agent_shape:
-        raise ValueError(f"{envs.task_id} has one agent: make it with gymnasium.make_vec")
+        raise InputError(f"{envs.task_id} has one agent: make it with gymnasium.make_vec")
     return envs

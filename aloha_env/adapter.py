@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, Space
 from gymnasium.utils import seeding
 
 from aloha_env import checks
+from aloha_env.checks import InputTypeError
 from aloha_env.core.engine import Engine, Report
 from aloha_env.core.rendering import RENDER_MODES, Viewer
 from aloha_env.core.task import Task
@@ -168,5 +169,7 @@ class OwnRandomness:
 
 def checked_generator(generator: object) -> np.random.Generator:
     if not isinstance(generator, np.random.Generator):
-        raise TypeError(f"np_random must be a generator, as from np.random.default_rng, got {checks.show(generator)}")
+        raise InputTypeError(
+            f"np_random must be a generator, as from np.random.default_rng, got {checks.show(generator)}"
+        )
     return generator

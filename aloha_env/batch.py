@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.kernel import state
 from aloha_env.kernel.draws import seed_stream
 from aloha_env.kernel.jit import bound_to_types
@@ -141,7 +142,7 @@ class Batch:
     def reserve(self, needed: state.Sizes) -> None:
         """Grow the arrays, if they are smaller. Running networks go on as they were."""
         if self.capacity and needed.buffer_size != self._sizes.buffer_size:
-            raise ValueError(
+            raise InputError(
                 "the networks of one environment must all be saturated or all have one buffer_size, got "
                 f"{self._sizes.buffer_size or 'saturated'} and then {needed.buffer_size or 'saturated'}"
             )

@@ -25,11 +25,16 @@ FAIRNESS_WINDOW = 1000
 Name = TypeVar("Name")
 
 
-class UnknownOptionError(TypeError, ValueError):
-    """An option that the task does not have.
+class InputError(ValueError):
+    """A mistake in what the user gave. The command prints it as one line, and a fault of ours with its traceback."""
 
-    It is a TypeError too, with Python's own words, because libraries such as TorchRL probe for keywords.
-    """
+
+class InputTypeError(InputError, TypeError):
+    """Input of the wrong type."""
+
+
+class UnknownOptionError(InputTypeError):
+    """An option that the task does not have. It has Python's own words, as libraries such as TorchRL look for them."""
 
     name = ""
 
@@ -66,7 +71,7 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
     """`value` as an int. A float such as 1e6 counts when it is whole."""
     value = value if type(value) is int else plain(value)
     if not (_is_real(value) and low <= value <= high and value == int(value)):
-        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, got {show(value)}")
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, got {show(value)}")
     return int(value)
 
 
@@ -74,7 +79,7 @@ def number(name: str, value: object, low: float, high: float) -> float:
     """`value` as a finite float."""
     value = value if type(value) is float else plain(value)
     if not (_is_real(value) and low <= value <= high and math.isfinite(value)):
-        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, got {show(value)}")
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}, got {show(value)}")
     return float(value)
 
 
@@ -84,9 +89,9 @@ def numbers_within(name: str, values: object, low: float, high: float, whole: bo
     try:
         array = np.asarray(plain(values))
     except ValueError:
-        raise ValueError(f"{allowed}, got {show(values)}") from None
+        raise InputError(f"{allowed}, got {show(values)}") from None
     if array.dtype.kind not in "iuf":
-        raise ValueError(f"{allowed}, got {show(values)}")
+        raise InputError(f"{allowed}, got {show(values)}")
     array = array.astype(float)
     good = (array >= low) & (array <= high)
     if whole:
@@ -94,7 +99,7 @@ def numbers_within(name: str, values: object, low: float, high: float, whole: bo
     if not good.all():
         index = np.argwhere(~np.atleast_1d(good))[0]
         where = f" at index {', '.join(map(str, index))}" if array.ndim else ""
-        raise ValueError(f"{allowed}, got {show(np.atleast_1d(array)[tuple(index)])}{where}")
+        raise InputError(f"{allowed}, got {show(np.atleast_1d(array)[tuple(index)])}{where}")
     return array
 
 
@@ -104,7 +109,7 @@ def is_sequence(value: object) -> bool:
 
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {show(value)}")
+        raise InputError(f"{name} must be True or False, got {show(value)}")
     return bool(value)
 
 
@@ -132,7 +137,7 @@ def choice(name: str, value: object, allowed: Collection[Name]) -> Name:
     for candidate in allowed:
         if value is candidate or (isinstance(value, str) and value == candidate):
             return candidate
-    raise ValueError(f"unknown {name} {show(value)}: {suggestion(value, allowed)}")
+    raise InputError(f"unknown {name} {show(value)}: {suggestion(value, allowed)}")
 
 
 def known_names(kind: str, given: Iterable[str], allowed: Collection[str]) -> None:
@@ -153,23 +158,23 @@ def transmit_probs(values: object, name: str = "transmit_probs") -> np.ndarray:
     """q_0..q_K as a flat array. One number means K = 0."""
     probs = np.atleast_1d(numbers_within(name, values, LEAST_TRANSMIT_PROB, 1.0))
     if probs.ndim != 1 or not 1 <= len(probs) <= MAX_CUTOFF_PHASE + 1:
-        raise ValueError(f"{name} must be a list of 1 to {MAX_CUTOFF_PHASE + 1} values, got shape {probs.shape}")
+        raise InputError(f"{name} must be a list of 1 to {MAX_CUTOFF_PHASE + 1} values, got shape {probs.shape}")
     if (np.diff(probs) > 0).any():
-        raise ValueError(f"{name} must not increase from one phase to the next, got {show(probs)}")
+        raise InputError(f"{name} must not increase from one phase to the next, got {show(probs)}")
     return probs
 
 
 def fits_in_memory(size: int, what: str) -> None:
     """Refuse to allocate `size` bytes for `what`, if that is over the limit."""
     if size > MAX_BYTES:
-        raise ValueError(f"{what} would need {size / 2**30:,.1f} GiB; the limit is {MAX_BYTES // 2**30} GiB")
+        raise InputError(f"{what} would need {size / 2**30:,.1f} GiB; the limit is {MAX_BYTES // 2**30} GiB")
 
 
 def discrete_actions(actions: object, count: int, shape: tuple[int, ...]) -> np.ndarray:
     """Actions of Discrete(count), as integers of this shape."""
     array = numbers_within("an action", actions, 0, count - 1, whole=True)
     if array.shape not in (shape, (*shape, 1)):
-        raise ValueError(f"the action must have shape {shape}, got shape {array.shape}")
+        raise InputError(f"the action must have shape {shape}, got shape {array.shape}")
     return array.reshape(shape).astype(np.int64)
 
 

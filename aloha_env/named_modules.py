@@ -12,6 +12,8 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
+from aloha_env.checks import InputError
+
 # The folder of each top-level module that a user has named, or that such a module has imported from beside it.
 FOLDERS: dict[str, str] = {}
 
@@ -52,4 +54,4 @@ def resolve(name: str, role: str) -> Any:
             allow({package: os.getcwd()})
         return pkgutil.resolve_name(name if ":" in name else f"{name}:")
     except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"cannot load the {role} {name!r}: {error}") from error
+        raise InputError(f"cannot load the {role} {name!r}: {error}") from error

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 
 MOST_LEGACY_NODES = 1000
 LONGEST_FRAME = 63
@@ -37,7 +38,7 @@ def legacy_mix(descriptions: object) -> Mix:
     """The nodes of a list such as ["tdma:10010", "aloha:0.2"]."""
     listed = [descriptions] if isinstance(descriptions, str) else descriptions
     if not isinstance(listed, list | tuple) or not all(isinstance(one, str) for one in listed):
-        raise ValueError(f"legacy must be a list of texts such as {_FORMS}, got {checks.show(descriptions)}")
+        raise InputError(f"legacy must be a list of texts such as {_FORMS}, got {checks.show(descriptions)}")
     checks.whole_number("the number of legacy nodes", len(listed), 0, MOST_LEGACY_NODES)
     return tuple(map(_legacy_node, listed))
 
@@ -49,8 +50,8 @@ def _legacy_node(description: str) -> LegacyNode:
         node = _node_with_protocol(protocol.lower(), values)
         if has_snr:
             node = replace(node, snr_db=checks.number("the SNR after @", _number(snr_text), *checks.SNR_DB_RANGE))
-    except ValueError as error:
-        raise ValueError(f"bad legacy node {checks.show(description)}: {error}. Write {_FORMS}") from None
+    except InputError as error:
+        raise InputError(f"bad legacy node {checks.show(description)}: {error}. Write {_FORMS}") from None
     return node
 
 
@@ -58,7 +59,7 @@ def _node_with_protocol(protocol: str, values: str) -> LegacyNode:
     checks.choice("protocol", protocol, ("tdma", "aloha", "window", "backoff"))
     if protocol == "tdma":
         if not ("1" in values and set(values) <= {"0", "1"} and len(values) <= LONGEST_FRAME):
-            raise ValueError(f"a frame is up to {LONGEST_FRAME} digits 0 (silent) and 1 (sends), with at least one 1")
+            raise InputError(f"a frame is up to {LONGEST_FRAME} digits 0 (silent) and 1 (sends), with at least one 1")
         return LegacyNode(frame=tuple(digit == "1" for digit in values))
     if protocol == "aloha":
         return LegacyNode(prob=checks.number("q", _number(values), checks.LEAST_TRANSMIT_PROB, 1))

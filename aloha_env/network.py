@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError, InputTypeError
 from aloha_env.kernel.receivers import RECEIVERS
 from aloha_env.options import (
     Choice,
@@ -47,7 +48,7 @@ class _SnrLevels(Values):
             return SNR_DB.check(name, value)
         levels = checks.numbers_within(name, value, SNR_DB.low, SNR_DB.high)
         if levels.ndim > 1:
-            raise ValueError(f"{name} must be one number or one for each node, got shape {levels.shape}")
+            raise InputError(f"{name} must be one number or one for each node, got shape {levels.shape}")
         NODE_COUNT.check(f"the number of {name} values", len(levels))
         return tuple(levels.tolist())
 
@@ -76,7 +77,7 @@ class _Bursts(Values):
 
     def check(self, name: str, value: object) -> tuple[Burst, ...]:
         if not isinstance(value, list | tuple) or not all(isinstance(burst, Burst) for burst in value):
-            raise ValueError(f"{name} must be a list of Burst, got {checks.show(value)}")
+            raise InputError(f"{name} must be a list of Burst, got {checks.show(value)}")
         return tuple(value)
 
     def __str__(self) -> str:
@@ -179,13 +180,13 @@ class Network:
         if isinstance(self.snr_db, tuple):
             self._count_the_snrs(self.snr_db)
         elif self.num_nodes is None:
-            raise ValueError(f"num_nodes must be a whole number beside the one snr_db {self.snr_db:g}, got None")
+            raise InputError(f"num_nodes must be a whole number beside the one snr_db {self.snr_db:g}, got None")
         if self.arrival_rate is None:
             if self.bursts or self.packet_bits is not None:
-                raise ValueError("bursts and packet_bits need queues: give an arrival_rate, which may be 0")
+                raise InputError("bursts and packet_bits need queues: give an arrival_rate, which may be 0")
             for name in ("arrivals", "buffer_size"):
                 if getattr(self, name) != getattr(Network, name):
-                    raise ValueError(
+                    raise InputError(
                         f"{name}={getattr(self, name)!r} does nothing without queues: give an arrival_rate"
                     )
         elif self.arrivals == "bernoulli":
@@ -193,7 +194,7 @@ class Network:
 
     def _count_the_snrs(self, levels: tuple[float, ...]) -> None:
         if self.num_nodes not in (None, len(levels)):
-            raise ValueError(
+            raise InputError(
                 f"snr_db must be one number or one for each node, got {len(levels):,} for num_nodes={self.num_nodes}"
             )
         set_fields(self, num_nodes=len(levels))
@@ -283,7 +284,7 @@ class Timeline:
         levels = np.atleast_1d(checks.numbers_within("snr_db", self.snr_db, *checks.SNR_DB_RANGE))
         lengths = {len(counts), len(levels)}
         if counts.ndim > 1 or levels.ndim > 1 or 0 in lengths or len(lengths - {1}) > 1:
-            raise ValueError(
+            raise InputError(
                 f"num_nodes and snr_db must have one value for each step, got shapes {counts.shape} and {levels.shape}"
             )
         counts, levels = np.broadcast_arrays(counts, levels)
@@ -319,7 +320,7 @@ def at_mean_snr(network: Network) -> Network:
 
 def require_network(value: object) -> None:
     if not isinstance(value, Network):
-        raise TypeError(
+        raise InputTypeError(
             f"network must be a Network, such as Network(num_nodes=50, snr_db=10), got {checks.show(value)}"
         )
 
@@ -330,4 +331,4 @@ def require_paper_channel(network: Network, what: str) -> None:
     given = channel_of(network) | {"max_attempts": network.max_attempts}
     changed = [f"{name}={value:g}" for name, value in given.items() if value]
     if changed:
-        raise ValueError(f"{what} is known for the paper's channel only, got {' and '.join(changed)}; use simulate")
+        raise InputError(f"{what} is known for the paper's channel only, got {' and '.join(changed)}; use simulate")

@@ -16,6 +16,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from aloha_env import checks, named_modules
+from aloha_env.checks import InputError
 
 # How the command line reads a word. "any" is a number, true, false or none where it can be, and else text.
 Word = Literal["number", "text", "boolean", "path", "any"]
@@ -137,7 +138,7 @@ class ListOf(Values):
         if numbers.ndim == 0 and self.fewest == 1:
             numbers = numbers.reshape(1)
         if numbers.ndim != 1 or not self.fewest <= len(numbers) <= self.most:
-            raise ValueError(f"{name} must be {self._length()}, got {checks.show(value)}")
+            raise InputError(f"{name} must be {self._length()}, got {checks.show(value)}")
         return tuple(numbers.astype(int if whole else float).tolist())
 
     def _length(self) -> str:
@@ -160,7 +161,7 @@ class Interval(ListOf):
     def check(self, name: str, value: object) -> tuple[float, ...]:
         low, high = super().check(name, value)
         if low > high:
-            raise ValueError(f"{name} must be a pair (low, high) with low <= high, got {checks.show(value)}")
+            raise InputError(f"{name} must be a pair (low, high) with low <= high, got {checks.show(value)}")
         return low, high
 
 
@@ -181,7 +182,7 @@ class Function(Values):
             what = f"{name}, which must be a callable, 'module:callable' or a built-in one, got"
             value = self._named[checks.choice(what, value, self.names)]
         if not callable(value):
-            raise ValueError(f"{name} must be a callable or 'module:callable', got {checks.show(value)}")
+            raise InputError(f"{name} must be a callable or 'module:callable', got {checks.show(value)}")
         return value
 
     def named_values(self) -> list[object]:
@@ -327,9 +328,9 @@ def check_options(instance: object) -> None:
         if value is None or value is not declaration.default:
             try:
                 object.__setattr__(instance, name, declaration.check(name, value))
-            except ValueError as error:
+            except InputError as error:
                 if isinstance(value, tuple | list) and f"{name}_range" in declared_options(instance):
-                    raise ValueError(f"{error}. For a range, give {name}_range") from None
+                    raise InputError(f"{error}. For a range, give {name}_range") from None
                 raise
 
 

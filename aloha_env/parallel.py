@@ -13,6 +13,7 @@ from pettingzoo import ParallelEnv
 
 from aloha_env import checks
 from aloha_env.adapter import OwnRandomness, TaskAccess, spaces_of
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Info, Report
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import TaskOptions
@@ -34,7 +35,7 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
     def __init__(self, render_mode: str | None = None, task: str = NODE_TASK, **options: Unpack[TaskOptions]) -> None:
         played = make_task(task, options)
         if not played.agent_shape:
-            raise ValueError(f"{played.task_id} has one agent: make it with gymnasium.make")
+            raise InputError(f"{played.task_id} has one agent: make it with gymnasium.make")
         self._open(played.engine(1), render_mode)
         if (state_space := played.state_space()) is not None:
             self.state_space = state_space
@@ -135,7 +136,7 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
         numbers = self._engine.agent_numbers(0)
         newcomers = sorted(set(np.flatnonzero(present).tolist()) - set(staying.values()), key=numbers.item)
         if self._named + len(newcomers) > len(self.possible_agents):
-            raise ValueError(
+            raise InputError(
                 f"an episode of {self.task_id} has more than agents_per_episode={len(self.possible_agents)} agents: "
                 "PettingZoo needs a new name for each that joins, so let the task give a larger one"
             )
@@ -147,7 +148,7 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
         """The agents' checked actions, shape [1, agent, ...]."""
         is_mapping = type(actions) is dict or isinstance(actions, Mapping)  # The first test is far quicker.
         if not is_mapping or actions.keys() != self._indices.keys():
-            raise ValueError(
+            raise InputError(
                 f"actions must map each of {self.agents[0]}..{self.agents[-1]} that is in env.agents to an action, "
                 f"got {self._describe_mismatch(actions)}"
             )
@@ -161,7 +162,7 @@ class AlohaParallelEnv(TaskAccess, OwnRandomness, ParallelEnv):
             choice: Any = action if type(action) in _PLAIN_TYPES else _only_number(action)
             if choice not in self._choices:
                 allowed = self.task.view.action_names
-                raise ValueError(f"the action of {agent} must be {allowed}, got {checks.show(action)}")
+                raise InputError(f"the action of {agent} must be {allowed}, got {checks.show(action)}")
             choices[self._indices[agent]] = choice
         return np.array([choices], np.int64)
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks, theory
+from aloha_env.checks import InputError
 from aloha_env.network import ONE_BIT_THRESHOLD, Network, at_mean_snr, require_network
 from aloha_env.search import Search, Trial
 from aloha_env.simulation import simulate, student_margin
@@ -191,7 +192,7 @@ def _by_search(
 ) -> BestSetting:
     """What a search finds, or else Theorem 3's setting for the mean SNR, each measured in runs with fresh seeds."""
     if network.ack_loss == 1 and not network.max_attempts:
-        raise ValueError("with ack_loss=1 a node sends its first packet for ever, so no setting has a rate")
+        raise InputError("with ack_loss=1 a node sends its first packet for ever, so no setting has a rate")
     least = 0 if floor is None else checks.number("fairness_floor", floor, 1e-9, 1)
     search_seed, runs_seed = np.random.SeedSequence(seed).spawn(2)
     search = _search(network, shape, least)

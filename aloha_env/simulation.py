@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.batch import Batch
+from aloha_env.checks import InputError
 from aloha_env.kernel import state
 from aloha_env.kernel.jit import bound_to_types
 from aloha_env.kernel.queues import DELAY_BINS, p95_delays
@@ -195,7 +196,7 @@ def _settle(network: Network, probs: np.ndarray, slots: int, play: Callable[[int
     stretch, played, backlog = settling_slots(network, probs, slots), 0, 0.0
     while stretch:
         if played + stretch > _MOST_DEFAULT_WARMUP:
-            raise ValueError(
+            raise InputError(
                 f"with q_K = {probs[-1]:g} and this load, the steady state is more than {_MOST_DEFAULT_WARMUP:,} slots "
                 "away: give the warmup_slots to play, or 0 to measure from the start"
             )

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.adapter import OwnRandomness, TaskAccess, spaces_of
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Info
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
@@ -73,7 +74,7 @@ class AlohaEnv(TaskAccess, OwnRandomness, gymnasium.Env[np.ndarray, ArrayLike]):
 
 def refuse_many_agents(task_id: str, **options: object) -> NoReturn:
     """What `gymnasium.make` calls for a task with many agents."""
-    raise ValueError(
+    raise InputError(
         f"{task_id} has many agents: make it with aloha_env.parallel_env({task_id!r}) for PettingZoo, "
         f"or with aloha_env.array_env(num_envs, {task_id!r})"
     )

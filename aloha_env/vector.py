@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.adapter import OwnRandomness, TaskAccess, checked_generator, spaces_of
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Info, Report
 from aloha_env.core.rendering import RENDER_MODES
 from aloha_env.option_types import EnvOptions
@@ -93,7 +94,7 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         options = dict(options or {})
         mask = np.asarray(checks.plain(options.pop("reset_mask", np.ones(self.num_envs, bool))))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
-            raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {checks.show(mask)}")
+            raise InputError(f"reset_mask must be {self.num_envs} booleans, got {checks.show(mask)}")
         self._start(np.flatnonzero(mask).tolist(), self._seeds(seed), options)
         report = self._report()
         return report.observations, self._with_masks(report.info(), mask)
@@ -138,7 +139,7 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
             first = checks.seed(seed)
             return [None if first is None else first + index for index in range(self.num_envs)]
         if len(seed) != self.num_envs:
-            raise ValueError(f"seed must be one number or {self.num_envs} of them, got {len(seed)}")
+            raise InputError(f"seed must be one number or {self.num_envs} of them, got {len(seed)}")
         return [checks.seed(one) for one in seed]
 
     def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
@@ -175,7 +176,7 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
 
     def _restart_ended(self) -> None:
         if self.autoreset_mode is AutoresetMode.DISABLED:
-            raise ValueError("an episode has ended: call reset(options={'reset_mask': ...}) first")
+            raise InputError("an episode has ended: call reset(options={'reset_mask': ...}) first")
         self._begin_episodes(np.flatnonzero(self._ended).tolist())
 
     def _reset_at_once(self, last: Report, last_info: Info, ended: np.ndarray) -> tuple[np.ndarray, Info]:
@@ -242,7 +243,7 @@ class AlohaVectorEnv(TaskAccess, OwnRandomness, VectorEnv):
         """Set "np_random", or a name that the environment does not use. A task's options are frozen."""
         values = values if isinstance(values, list | tuple) else [values] * self.num_envs
         if len(values) != self.num_envs:
-            raise ValueError(f"{name} must be a list of {self.num_envs} values, got {checks.show(values)}")
+            raise InputError(f"{name} must be a list of {self.num_envs} values, got {checks.show(values)}")
         self._set_each(name, dict(enumerate(values)))
 
     def _set_each(self, name: str, values: dict[int, Any]) -> None:

@@ -22,6 +22,7 @@ from aloha_baselines.registry import BASELINES, SHIPPED
 from aloha_baselines.reporting.results_table import ResultsTable
 from aloha_baselines.settings import Tuning, check_tuning_applies, read_tuning
 from aloha_env import checks, named_modules
+from aloha_env.checks import InputError
 from aloha_env.option_types import TaskOptions
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, make_task, refuse_misspelt_arguments
 
@@ -99,7 +100,7 @@ def benchmark(
     check_tuning_applies(tuned, played)
     contests = _contests(played, entrants, tuned, policies is _EVERYTHING)
     for task_id in {task.task_id for task in named_tasks} - {contest.task.task_id for contest in contests}:
-        raise ValueError(f"none of the policies suits {task_id}: leave it out, or add one that does")
+        raise InputError(f"none of the policies suits {task_id}: leave it out, or add one that does")
     if checks.flag("all_baselines", all_baselines):
         contests = [dataclasses.replace(contest, minor=()) for contest in contests]
     comparison = Comparison(contests, episodes, grid_episodes, validation)
@@ -157,7 +158,7 @@ def evaluate(
     opened = _open(source, trust_pickle, list(ALL_TASKS))
     training = training_of(opened[0])
     if task is None and training is None:
-        raise ValueError(f"the policy names no task: give one, as in --task {MAIN_TASK} (task= in Python)")
+        raise InputError(f"the policy names no task: give one, as in --task {MAIN_TASK} (task= in Python)")
     played = make_task(task) if task else _default_tasks(opened)[0]
     if training is not None and training.task["task"] == played.task_id:  # The baselines see what the policy saw.
         seen = training.view.policy_options.keys() - training.view.action_options.keys()
@@ -191,7 +192,7 @@ def _named(policies: object) -> list[tuple[str, object]]:
         sources = policies if isinstance(policies, list | tuple) else [policies]
         pairs = [(_default_name(source), source) for source in sources]
     if not pairs:
-        raise ValueError("policies must name at least one policy, got none")
+        raise InputError("policies must name at least one policy, got none")
     return pairs
 
 
@@ -224,7 +225,7 @@ def _open(source: object, trust_pickle: bool, known_names: list[str]) -> list[ob
         return [load(folder, trust_pickle=trust_pickle) for folder in folders]
     if ":" not in name or os.path.isabs(name):  # On Windows, a drive has a colon too.
         known = checks.suggestion(name, known_names)
-        raise ValueError(f"the policy {name!r} is no run folder, module:name or known name: {known}")
+        raise InputError(f"the policy {name!r} is no run folder, module:name or known name: {known}")
     named = named_modules.resolve(name, "policy")
     return [reimported(one) for one in (named if isinstance(named, list | tuple) and named else [named])]
 
@@ -251,12 +252,12 @@ def _contests(tasks: list[Task], entrants: list[_Entrant], tuned: Tuning | None,
                 # A baseline may be named beside "baselines".
                 source = name if entrant.keyword in (BASELINES, _FEATURED) else entrant.keyword or id(entrant.runs[0])
                 if sources.setdefault((task.task_id, name), source) != source:
-                    raise ValueError(f"two policies are called {name!r}: give them different names")
+                    raise InputError(f"two policies are called {name!r}: give them different names")
                 lineup[name] = specs
         if len(refusals) == len(tasks):
             problem = f"the policy {entrant.name!r} suits none of the tasks: {refusals[0] if tasks else 'none given'}"
             if not (by_default and entrant.keyword == SHIPPED):
-                raise ValueError(problem)
+                raise InputError(problem)
             warnings.warn(problem, stacklevel=3)
         elif refusals and entrant.runs:
             warnings.warn(f"the policy {entrant.name!r} is left out {refusals[0]}", stacklevel=3)

@@ -21,6 +21,7 @@ from aloha_baselines import storage
 from aloha_baselines.compat import migrated
 from aloha_baselines.policy import State
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.view import view_from
 
 # Far more steps than any features look back.
@@ -130,7 +131,7 @@ class ExportedDQNPolicy(WithFeatures, DQNPolicy):
 class ExportedRecurrentPolicy(WithFeatures, MemoryPolicy):
     def forward(self, obs: torch.Tensor, *memory_and_starts: Any, **options: Any) -> Any:
         if not memory_and_starts and "lstm_states" not in options:  # This is how plain PPO calls a policy.
-            raise ValueError("this agent has an LSTM: to train it further, load it with sb3_contrib.RecurrentPPO")
+            raise InputError("this agent has an LSTM: to train it further, load it with sb3_contrib.RecurrentPPO")
         return super().forward(obs, *memory_and_starts, **options)
 
 

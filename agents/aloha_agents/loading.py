@@ -15,7 +15,7 @@ from aloha_baselines.benchmark.models import reimported
 from aloha_baselines.benchmark.policy_spec import UnsuitedError
 from aloha_baselines.policy import own_env
 from aloha_env import checks
-from aloha_env.checks import require_torch_stack
+from aloha_env.checks import InputError, require_torch_stack
 from aloha_env.tasks import ALL_TASKS, Task, make_task
 
 SHIPPED_FOLDER = Path(__file__).parent / "shipped"
@@ -100,7 +100,7 @@ def _open(source: Source, trust_pickle: bool) -> object:
             f"{name!r} is no run folder, file or shipped agent: {checks.suggestion(name, ALL_TASKS)}"
         )
     if path.is_file() and path.suffix == ".json":
-        raise ValueError(f"{path} holds no policy: give the run's folder, or its {runs.POLICY}")
+        raise InputError(f"{path} holds no policy: give the run's folder, or its {runs.POLICY}")
     if path.is_file():
         return _load_zip(path, trust_pickle) if path.suffix.lower() == ".zip" else read_policy(path)
     if (path / runs.CONFIG).exists():
@@ -117,7 +117,7 @@ def _open(source: Source, trust_pickle: bool) -> object:
 def _fields_of_zip(path: Path) -> dict[str, Any]:
     fields = storage.read_json_member(path, "data")
     if not isinstance(fields, dict):
-        raise ValueError(f"{path} is no Stable-Baselines3 model: it has no table called data")
+        raise InputError(f"{path} is no Stable-Baselines3 model: it has no table called data")
     return fields
 
 
@@ -125,14 +125,14 @@ def _is_export(path: Path) -> bool:
     """Whether `export_sb3` wrote this zip, and nobody has trained it further."""
     try:
         fields = _fields_of_zip(path)
-    except ValueError:
+    except InputError:
         return False
     return fields.get("policy_class", {}).get("__module__") == "aloha_agents.exported" and not fields["num_timesteps"]
 
 
 def _load_zip(path: Path, trust_pickle: bool) -> object:
     if not trust_pickle:
-        raise ValueError(
+        raise InputError(
             f"{path} is a Stable-Baselines3 zip, and opening one runs code from it. "
             "If you trust it, pass --trust-pickle (trust_pickle=True in Python)"
         )
@@ -140,7 +140,7 @@ def _load_zip(path: Path, trust_pickle: bool) -> object:
     module = fields.get("policy_class", {}).get("__module__", "")
     name = next((name for sign, name in _ALGORITHMS.items() if sign in fields or module.startswith(sign)), None)
     if name is None:
-        raise ValueError(f"{path} holds no algorithm of Stable-Baselines3 or sb3-contrib: load it and pass the model")
+        raise InputError(f"{path} holds no algorithm of Stable-Baselines3 or sb3-contrib: load it and pass the model")
     require_torch_stack("opening a Stable-Baselines3 zip")
     algorithm = pkgutil.resolve_name(name)
     with isolated():  # Loading seeds the global generators with the model's seed.
@@ -161,7 +161,7 @@ def export_sb3(source: Source, out: Source, *, overwrite: bool = False) -> Path:
     """
     path = storage.user_path(out)
     if path.suffix != ".zip":
-        raise ValueError(f"the exported file's name must end in .zip, got {str(path)!r}")
+        raise InputError(f"the exported file's name must end in .zip, got {str(path)!r}")
     require_torch_stack("export")
     policy: TrainedPolicy = load(source)
     own_files.prepare_file(path, overwrite, _is_export)

@@ -10,6 +10,7 @@ from typing import Any
 from aloha_baselines import own_files, storage
 from aloha_baselines.aids import optional
 from aloha_baselines.records import CurvePoint
+from aloha_env.checks import InputError
 from aloha_env.core.rules import TaskDescription
 from aloha_env.tasks import MAIN_TASK, make_task
 
@@ -27,7 +28,7 @@ def output_folder(out: str | os.PathLike[str] | None, task: str | None, resume: 
     if out is not None:
         return storage.user_path(out)
     if overwrite:
-        raise ValueError("overwrite needs out, the folder of the run to replace")
+        raise InputError("overwrite needs out, the folder of the run to replace")
     task_id = make_task(task or MAIN_TASK).task_id
     folder, last_used, number = Path("runs", task_id), None, 1
     while folder.exists():

@@ -26,7 +26,7 @@ from aloha_baselines.benchmark.rollouts import compile_for
 from aloha_baselines.benchmark.workers import local_processes, run_calls
 from aloha_baselines.registry import featured_baselines
 from aloha_env import checks
-from aloha_env.checks import require_torch_stack
+from aloha_env.checks import InputError, require_torch_stack
 from aloha_env.options import OptionValues
 from aloha_env.tasks import Task, make_task, refuse_misspelt_arguments
 
@@ -85,7 +85,7 @@ def train(
     folder = runs.output_folder(out, task, resume, overwrite)
     if inside := runs.seed_folders(folder):
         seeds = " ".join(run.name.removeprefix("seed-") for run in inside)
-        raise ValueError(f"{folder} holds a run for each of several seeds: give --seeds {seeds}, or another --out")
+        raise InputError(f"{folder} holds a run for each of several seeds: give --seeds {seeds}, or another --out")
     says_what_to_train = options or any(given is not None for given in (task, recipe, seed))
     if resume and not folder.exists() and not says_what_to_train:
         raise FileNotFoundError(f"there is no run to resume in {folder}; to start one, leave out --resume")
@@ -150,7 +150,7 @@ def train_seeds(
     root = runs.output_folder(out, task, resume, overwrite)
     seeds = [checks.whole_number("seed", seed, 0, protocol.MAX_TRAINING_SEED) for seed in seeds]
     if not seeds or len(set(seeds)) < len(seeds):
-        raise ValueError(f"seeds must be one or more different numbers, got {checks.show(seeds)}")
+        raise InputError(f"seeds must be one or more different numbers, got {checks.show(seeds)}")
     if runs.holds_run(root):
         raise FileExistsError(f"{root} holds a single run: choose another --out for several seeds")
     _check_request(resume, overwrite, episodes)
@@ -188,7 +188,7 @@ def _check_request(resume: bool, overwrite: bool, episodes: int | None) -> None:
     if episodes is not None:
         protocol.episode_seeds(protocol.TEST_SEEDS, episodes)
     if resume and overwrite:
-        raise ValueError("choose one of resume and overwrite, got both")
+        raise InputError("choose one of resume and overwrite, got both")
 
 
 def _run_for(
@@ -204,7 +204,7 @@ def _run_for(
         plan = resumed_plan(place / runs.CONFIG, task, recipe, seed, options)
         return _judged(plan, episodes or storage.read_json(place / runs.CONFIG, "run")["episodes"])
     if resume and runs.holds_run(place):
-        raise ValueError(f"{place} has no {runs.CONFIG}, so its run cannot be resumed")
+        raise InputError(f"{place} has no {runs.CONFIG}, so its run cannot be resumed")
     return _judged(make_plan(task, recipe, seed, options), episodes or protocol.TEST_EPISODES)
 
 

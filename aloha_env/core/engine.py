@@ -11,6 +11,7 @@ from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.rules import Rules
 
 if TYPE_CHECKING:
@@ -136,9 +137,9 @@ class Engine(ABC, Generic[RulesType]):
             assert isinstance(space, Box)  # Registration refuses other spaces.
             array = checks.numbers_within("an action", actions, -np.inf, np.inf)
             if array.shape != shape + space.shape:
-                raise ValueError(f"the action must have shape {shape + space.shape}, got shape {array.shape}")
+                raise InputError(f"the action must have shape {shape + space.shape}, got shape {array.shape}")
             if ((array.astype(space.dtype) < space.low) | (array.astype(space.dtype) > space.high)).any():
-                raise ValueError(f"an action must be in {space}, got {checks.show(array)}")
+                raise InputError(f"an action must be in {space}, got {checks.show(array)}")
         return array.reshape(self.count, *array.shape[len(batch_shape) :])
 
     def agent_numbers(self, index: int) -> np.ndarray:
@@ -163,4 +164,4 @@ class Engine(ABC, Generic[RulesType]):
 
     def scene(self, index: int) -> Scene:
         """A new picture, which will be shown each step of one environment's episode."""
-        raise ValueError(f"{self.task.task_id} has no picture: leave out render_mode")
+        raise InputError(f"{self.task.task_id} has no picture: leave out render_mode")

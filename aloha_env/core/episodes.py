@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.engine import REQUIRED_INFO_KEYS, Engine, Generators, Report, RulesType
 
 
@@ -87,7 +88,7 @@ class EpisodeEngine(Engine[RulesType]):
                 self._steps[index] += 1
                 self.terminated[index] = episode.terminated
         if not np.isfinite(self._rewards).all():
-            raise ValueError(f"the rewards of {self.task.task_id} must be finite, got {checks.show(self._rewards)}")
+            raise InputError(f"the rewards of {self.task.task_id} must be finite, got {checks.show(self._rewards)}")
         return self.report()
 
     def report(self) -> Report:
@@ -120,12 +121,12 @@ class EpisodeEngine(Engine[RulesType]):
         if not self._info_keys:
             self._info_keys = tuple(dict.fromkeys([*REQUIRED_INFO_KEYS, *info]))
         if info.keys() != set(self._info_keys):
-            raise ValueError(f"every info of {self.task.task_id} must have the keys {self._info_keys}, got {(*info,)}")
+            raise InputError(f"every info of {self.task.task_id} must have the keys {self._info_keys}, got {(*info,)}")
         return [info[key] for key in self._info_keys]
 
     def _require_shape(self, what: str, values: ArrayLike, shape: tuple[int, ...]) -> None:
         if np.shape(values) != shape:
-            raise ValueError(f"{what} of {self.task.task_id} must have shape {shape}, got shape {np.shape(values)}")
+            raise InputError(f"{what} of {self.task.task_id} must have shape {shape}, got shape {np.shape(values)}")
 
 
 def _offspring(rng: np.random.Generator) -> np.random.Generator:

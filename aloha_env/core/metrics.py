@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.options import set_fields
 
 # What a batch of episodes recorded, as arrays [episode, step]. There is one for each key of `info` that holds a single
@@ -56,7 +57,7 @@ class Metric:
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
-            raise ValueError(f"a metric's name must be a word such as 'delay_ms', got {checks.show(self.name)}")
+            raise InputError(f"a metric's name must be a word such as 'delay_ms', got {checks.show(self.name)}")
         if not self.heading:
             words = self.name.replace("_", " ")
             set_fields(self, heading=f"{words} ({self.unit})" if self.unit else words)

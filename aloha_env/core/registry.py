@@ -12,6 +12,7 @@ import gymnasium
 from gymnasium.spaces import Box, Discrete
 
 from aloha_env import checks, named_modules
+from aloha_env.checks import InputError
 from aloha_env.core.rules import described
 from aloha_env.core.task import Task
 from aloha_env.options import Option, OptionValues, declared_options, plain_options
@@ -64,13 +65,13 @@ def register_task(
         np.int64(8)
     """
     if not isinstance(task_id, str) or ":" in task_id or not gymnasium.envs.registration.ENV_ID_RE.fullmatch(task_id):
-        raise ValueError(f"a task id must be a name such as 'MyCell-v0', got {checks.show(task_id)}")
+        raise InputError(f"a task id must be a name such as 'MyCell-v0', got {checks.show(task_id)}")
     module = calling_module()
     earlier = ALL_TASKS.get(task_id)
     # A module may register its own task again, as a notebook's cell does.
     is_own = earlier is not None and module is not None and earlier.registration.module == module
     if task_id in gymnasium.registry and not is_own:
-        raise ValueError(f"the id {task_id!r} is taken: choose another name, or another version after -v")
+        raise InputError(f"the id {task_id!r} is taken: choose another name, or another version after -v")
     if isinstance(base, Task):
         _check_view(base)
         start, inherited = base, _changed_fields(base)
@@ -79,7 +80,7 @@ def register_task(
         start = find_task(_imported(base), "base")
         bases, inherited = start.registration.lineage, dict(start.registration.options)
     if task_id in bases:
-        raise ValueError(f"a task cannot be its own base, got {task_id!r}: choose another id")
+        raise InputError(f"a task cannot be its own base, got {task_id!r}: choose another id")
 
     task = make_task(start, options)
     task = _with_limit(task, "least_fairness", least_fairness, 0, 1)
@@ -109,13 +110,13 @@ def _check_view(task: Task) -> None:
     view = task.view
     name, seen, acted = type(view).__name__, view.observation_space, view.action_space
     if not isinstance(getattr(view, "kind", None), str):
-        raise ValueError(f"{name} needs a name of its own for stored policies, as in kind = 'my family'")
+        raise InputError(f"{name} needs a name of its own for stored policies, as in kind = 'my family'")
     if not isinstance(seen, Box) or len(seen.shape) != 1:
-        raise ValueError(f"the observation_space of {name} must be a Box with one axis, got {seen}")
+        raise InputError(f"the observation_space of {name} must be a Box with one axis, got {seen}")
     is_discrete = isinstance(acted, Discrete) and acted.start == 0
     is_box = isinstance(acted, Box) and len(acted.shape) == 1 and acted.is_bounded()
     if not (is_discrete or is_box):
-        raise ValueError(f"the action_space of {name} must be Discrete(n) or a bounded Box with one axis, got {acted}")
+        raise InputError(f"the action_space of {name} must be Discrete(n) or a bounded Box with one axis, got {acted}")
 
 
 def _changed_fields(task: Task) -> dict[str, object]:
@@ -137,7 +138,7 @@ def calling_module() -> str | None:
 
 def _checked_grid(task: Task, grid: object) -> tuple[OptionValues, ...]:
     if not isinstance(grid, list | tuple) or not all(isinstance(point, Mapping) and point for point in grid):
-        raise ValueError(f"grid must be a list of reset options, as in [{{'num_nodes': 20}}], got {checks.show(grid)}")
+        raise InputError(f"grid must be a list of reset options, as in [{{'num_nodes': 20}}], got {checks.show(grid)}")
     for point in grid:
         task.for_episode(point)
     return tuple(plain_options(point) for point in grid)
@@ -151,7 +152,7 @@ def _with_limit(task: Task, name: str, value: float | None, low: float, high: fl
     limited = dataclasses.replace(task, registration=task.registration._replace(limits=limits))
     before, after = ([(metric.at_least, metric.at_most) for metric in one.metrics()] for one in (task, limited))
     if after == before:
-        raise ValueError(f"{name}={value:g} does nothing on {task.task_id}, which has no such metric")
+        raise InputError(f"{name}={value:g} does nothing on {task.task_id}, which has no such metric")
     return limited
 
 
@@ -175,7 +176,7 @@ def _register_with_gymnasium(task: Task) -> None:
             kwargs=arguments,
         )
     except gymnasium.error.Error as error:
-        raise ValueError(f"Gymnasium refuses the id {task.task_id!r}: {error}") from error
+        raise InputError(f"Gymnasium refuses the id {task.task_id!r}: {error}") from error
 
 
 def _imported(name: str) -> str:
@@ -193,9 +194,9 @@ def find_task(task_id: str, role: str = "task") -> Task:
         return ALL_TASKS[task_id]
     name, _, version = str(task_id).rpartition("-v")
     if version.isdecimal() and (successor := f"{name}-v{int(version) + 1}") in ALL_TASKS:
-        raise ValueError(f"{task_id} has been replaced by {successor}: CHANGELOG.md says how they differ")
+        raise InputError(f"{task_id} has been replaced by {successor}: CHANGELOG.md says how they differ")
     known = checks.suggestion(task_id, ALL_TASKS)
-    raise ValueError(f"unknown {role} {checks.show(task_id)}: {known}. Give a task of your own as MODULE:ID")
+    raise InputError(f"unknown {role} {checks.show(task_id)}: {known}. Give a task of your own as MODULE:ID")
 
 
 def make_task(task: str | Task, options: OptionValues | None = None) -> Task:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypedDict
 from gymnasium.spaces import Box
 
 from aloha_env import checks
+from aloha_env.checks import InputError, InputTypeError
 from aloha_env.core.view import View
 from aloha_env.options import (
     NOT_AN_OPTION,
@@ -207,7 +208,7 @@ class Rules(ABC):
         given = plain_options(given)
         for name in self.custom_callables(stored) if stored else ():
             if name not in given and not callable(stored[name]):
-                raise ValueError(
+                raise InputError(
                     f"this policy was trained with a custom {name}, {checks.show(stored[name])}. Loading it imports "
                     f"nothing, so give the {name} again, or give benchmark --standard (standard=True in Python)"
                 )
@@ -223,13 +224,13 @@ class Rules(ABC):
         before, after = described(start.options()), described(task.options())
         for name, reason in task.unused_options().items():
             if name in given and after[name] != before[name]:
-                raise ValueError(f"{name}={checks.show(given[name])} does nothing {reason}")
+                raise InputError(f"{name}={checks.show(given[name])} does nothing {reason}")
         return dataclasses.replace(task, changes={**self.changes, **options})
 
     def for_episode(self, options: OptionValues | None) -> Self:
         """The task of one episode, whose `reset` was given some of `reset_option_names`."""
         if options is not None and not isinstance(options, Mapping):
-            raise TypeError(f"the options of reset must be a dict, got {checks.show(options)}")
+            raise InputTypeError(f"the options of reset must be a dict, got {checks.show(options)}")
         if not options:
             return self
         checks.known_names("reset option", options, self.reset_option_names())
@@ -244,7 +245,7 @@ class Rules(ABC):
             if name in known:
                 continue
             if name in self.options():
-                raise ValueError(f"{name} is an option of the built-in {' or '.join(new_parts)}, which you replaced")
+                raise InputError(f"{name} is an option of the built-in {' or '.join(new_parts)}, which you replaced")
             raise checks.unknown_option(name, f": {checks.suggestion(name, known)}")
         return task
 

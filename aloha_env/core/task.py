@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, TypeVar
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Engine, Info
 from aloha_env.core.metrics import Metric, Steps
 from aloha_env.core.rules import Rules
@@ -97,7 +98,7 @@ class Task(Rules):
     def require_time_limit(self, purpose: str) -> None:
         """Refuse episodes without a time limit, which the `purpose` needs."""
         if self.max_episode_steps == checks.MAX_SLOTS:
-            raise ValueError(
+            raise InputError(
                 f"max_episode_steps must be a whole number from 1 for {purpose}, got -1 or None, which mean no limit"
             )
 

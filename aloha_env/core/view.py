@@ -14,6 +14,7 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.options import OptionValues, set_fields
 
 
@@ -140,7 +141,7 @@ def with_rng(view: View, rng: np.random.Generator) -> View:
     return own
 
 
-class UnknownViewError(ValueError):
+class UnknownViewError(InputError):
     """A stored view is of a family that has not been imported."""
 
 

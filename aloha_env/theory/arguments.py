@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.units import from_db
 
 # A float for scalar arguments, else an array of their broadcast shape.
@@ -34,5 +35,5 @@ def backoff_shape(backoff: ArrayLike) -> np.ndarray:
     """Check and return the shape Q_0..Q_K, which starts at 1 and does not increase."""
     shape = checks.transmit_probs(backoff, "backoff")
     if shape[0] != 1:
-        raise ValueError(f"backoff lists q_i / q_0, so it must start with 1, got {checks.show(shape)}")
+        raise InputError(f"backoff lists q_i / q_0, so it must start with 1, got {checks.show(shape)}")
     return shape

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.theory import arguments
 from aloha_env.theory.arguments import Values
 from aloha_env.theory.theorems import theorem_3
@@ -23,7 +24,7 @@ def lambert_w(value: Values, branch: int = 0) -> Values:
 def _crowd_threshold(senders: np.ndarray, name: str) -> Values:
     """Return e^-W0(-1/senders) - 1. `name` is what an error calls `senders`."""
     if (senders < math.e).any():
-        raise ValueError(f"the Lambert W form is real only for {name} >= e, got {checks.show(senders.min())}")
+        raise InputError(f"the Lambert W form is real only for {name} >= e, got {checks.show(senders.min())}")
     return np.expm1(-lambert_w(-1 / senders))
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.neighbours import LegacyNode, Mix, legacy_mix
 
 OBJECTIVES = ("sum", "proportional")
@@ -129,7 +130,7 @@ def _require_little_work(mix: Mix, sizes: list[int], frame: int, channels: int) 
     branches = min(channels + 1, 3) ** len(sizes)
     work = frame * math.prod(sizes) * max(branches, len(mix)) * iterations
     if work > _MOST_WORK:
-        raise ValueError(
+        raise InputError(
             f"the optimum of this mix would take {work / _MOST_WORK:,.1f} times the most work that is allowed: "
             "use fewer nodes with windows, shorter windows, or TDMA frames of one length"
         )
@@ -223,7 +224,7 @@ def _proportionally_fair(process: _Process) -> Coexistence:
 
     strategies = [process.best(weights) for weights in np.eye(process.nodes)]
     if min(one.throughputs[node] for node, one in enumerate(strategies)) < 100 * _PRECISION:
-        raise ValueError("a node of this mix can never get a packet through, so no share is proportionally fair")
+        raise InputError("a node of this mix can never get a packet through, so no share is proportionally fair")
 
     def loss(shares: np.ndarray, corners: np.ndarray) -> tuple[float, np.ndarray]:
         # The second term makes the best shares add up to 1, without a constraint.

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.network import Network, require_paper_channel
 from aloha_env.theory import arguments
 from aloha_env.theory.arguments import Values
@@ -77,7 +78,7 @@ def steady_state(network: Network, threshold: float, transmit_probs: ArrayLike) 
     mu = checks.threshold(threshold)
     probs = checks.transmit_probs(transmit_probs)
     if network.receiver not in ("capture", "collision"):
-        raise ValueError(f"there is no steady-state formula for receiver={network.receiver!r}; use simulate")
+        raise InputError(f"there is no steady-state formula for receiver={network.receiver!r}; use simulate")
     groups = group_nodes(network)
     if network.receiver == "collision":
         success = np.full(len(groups.sizes), _collision_success_prob(network, probs))
@@ -136,7 +137,7 @@ def unsaturated_success_prob(
     load, capacity = np.broadcast_arrays(load, (1 + 1 / mu) * np.exp(-1 - noise))
     over = load > capacity
     if over.any():
-        raise ValueError(
+        raise InputError(
             f"a total arrival rate of {load[over].flat[0]:g} has no steady state: at this threshold and SNR "
             f"the channel carries at most {capacity[over].flat[0]:g} packets a slot"
         )
@@ -154,11 +155,11 @@ def _unsaturated(network: Network, rate: float, mu: float, probs: np.ndarray) ->
     }
     for feature, present in unknown.items():
         if present:
-            raise ValueError(f"there is no steady-state formula for queues with {feature}; use simulate")
+            raise InputError(f"there is no steady-state formula for queues with {feature}; use simulate")
     success = np.array([unsaturated_success_prob(rate * network.nodes_per_channel, network.snr_db, mu)])
     service_rate = float((success / mean_wait(1 - success, probs))[0])
     if rate >= service_rate:
-        raise ValueError(
+        raise InputError(
             f"the queues saturate: arrival_rate={rate:g} is not under a node's service rate of "
             f"{service_rate:g}; predict the network without queues"
         )

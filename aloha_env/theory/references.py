@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aloha_env.checks import InputError
 from aloha_env.network import Network, require_paper_channel
 from aloha_env.theory import arguments
 from aloha_env.theory.fixed_point import Groups, exact_memoryless_success, solve_groups
@@ -77,11 +78,11 @@ def _require_rate_tradeoff(network: Network, what: str) -> None:
     """Refuse a network whose sum rate has no known maximum over the threshold. `what` names the request."""
     require_paper_channel(network, what)
     if not network.saturated:
-        raise ValueError(f"{what} is for saturated networks, got arrival_rate={network.arrival_rate:g}")
+        raise InputError(f"{what} is for saturated networks, got arrival_rate={network.arrival_rate:g}")
     if network.receiver not in ("capture", "collision", "sic"):
-        raise ValueError(f"{what} is not known for receiver={network.receiver!r}")
+        raise InputError(f"{what} is not known for receiver={network.receiver!r}")
     if network.receiver == "collision":
-        raise ValueError(
+        raise InputError(
             f"{what} does not exist for receiver='collision': it ignores power, so the sum rate grows "
             "with the threshold without bound. Its best throughput without backoff is at q = 1/n"
         )
@@ -91,7 +92,7 @@ def require_capture(network: Network, what: str) -> None:
     """Refuse all but saturated networks with a capture receiver on the paper's channel."""
     _require_rate_tradeoff(network, what)
     if network.receiver == "sic":
-        raise ValueError(f"{what} does not hold for receiver='sic'; use theory.memoryless_optimum")
+        raise InputError(f"{what} does not hold for receiver='sic'; use theory.memoryless_optimum")
 
 
 @np.errstate(under="ignore")
@@ -226,7 +227,7 @@ def scheduled_ceiling(network: Network) -> Ceiling:
     """
     require_capture(network, "the scheduled ceiling")
     if not network.equal_snrs:
-        raise ValueError("the scheduled ceiling needs equal SNRs, since no formula picks the best unequal senders")
+        raise InputError("the scheduled ceiling needs equal SNRs, since no formula picks the best unequal senders")
     senders, threshold, sum_rate = best_even_schedule(network.num_nodes, network.snr[0], network.num_channels)
     throughput = sum_rate * math.log(2) / math.log1p(threshold) * network.num_channels
     return Ceiling(senders, threshold, throughput, sum_rate)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aloha_env.checks import InputError
 from aloha_env.network import Network
 from aloha_env.units import bits_per_packet
 
@@ -53,7 +54,7 @@ def best_memoryless_sic(network: Network) -> tuple[float, float, float, float]:
     """
     count = network.num_nodes
     if count > MAX_SIC_NODES:
-        raise ValueError(f"the SIC reference is computed for at most {MAX_SIC_NODES:,} nodes, got {count:,}")
+        raise InputError(f"the SIC reference is computed for at most {MAX_SIC_NODES:,} nodes, got {count:,}")
     # The search is over a node's chance of sending on one given channel.
     channels = network.num_channels
     most, least = 1 / channels, 1 / max(count, channels)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import Network, checks
+from aloha_env.checks import InputError, InputTypeError
 from aloha_env.core.view import UnseededGenerator, View
 
 # Arrays with one row for each environment, or for each node.
@@ -87,7 +88,7 @@ class Controller:
         """
         array = checks.numbers_within("observation", observation, -1e30, 1e30)
         if array.shape[-1:] != (self._observation_size,):
-            raise ValueError(
+            raise InputError(
                 f"this policy reads observations of {self._observation_size} values, got shape {array.shape}: "
                 "make the environment with the options that the policy was built for"
             )
@@ -100,7 +101,7 @@ class Controller:
                 self.check_stateless_call(rows)
             state = self.initial_state(len(rows))
         elif any(len(part) != len(rows) for part in state):
-            raise ValueError(f"the state is for {len(state[0])} observations, got {len(rows)}")
+            raise InputError(f"the state is for {len(state[0])} observations, got {len(rows)}")
         else:
             state = self.restart(state, first)
         with np.errstate(under="ignore"):  # A tiny likelihood may round to 0, whatever the caller has set.
@@ -114,7 +115,7 @@ class Controller:
     def check_stateless_call(self, observations: np.ndarray) -> None:
         """Refuse a call in mid-episode without the state, if the policy has memory."""
         if self.initial_state(1):
-            raise ValueError(
+            raise InputError(
                 "this policy has memory, but got no state in mid-episode: pass the state that predict returned, or "
                 "episode_start=True to begin anew. Its environment needs the slots_per_step that it was built for"
             )
@@ -158,14 +159,14 @@ def own_env(env: object) -> Any:
     if hasattr(inner, "envs"):
         return _Several(inner.envs)
     if not hasattr(inner, "task_id"):
-        raise TypeError(f"expected an aloha-env environment in this process, got {checks.show(env)}")
+        raise InputTypeError(f"expected an aloha-env environment in this process, got {checks.show(env)}")
     return inner
 
 
 def truths_for(observations: np.ndarray, truths: Truths) -> Truths:
     """What an oracle has read off its environments, if it has one for each observation."""
     if len(truths) != len(observations):
-        raise ValueError(f"this oracle reads {len(truths)} environment(s), got {len(observations)} observations")
+        raise InputError(f"this oracle reads {len(truths)} environment(s), got {len(observations)} observations")
     return truths
 
 

@@ -17,6 +17,7 @@ from aloha_baselines.policy import EachAgent, Policy, own_env
 from aloha_baselines.records import SettingValues, TunedSettings
 from aloha_baselines.settings import Settings, Tuning, check_tuning_applies, read_tuning, tunable_fields, with_values
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.registry import calling_module
 from aloha_env.options import Function, OptionValues
 from aloha_env.tasks import ALL_TASKS, Task, make_task
@@ -114,9 +115,9 @@ def register_baseline(
         True
     """
     if not isinstance(name, str) or not name.strip() or name in (SHIPPED, BASELINES, "learned") or set(name) & {*":="}:
-        raise ValueError(f"a baseline needs a name of its own, without ':' or '=', got {checks.show(name)}")
+        raise InputError(f"a baseline needs a name of its own, without ':' or '=', got {checks.show(name)}")
     if settings is not None and (isinstance(settings, type) or not dataclasses.is_dataclass(settings)):
-        raise ValueError(f"settings must be an instance of a dataclass, got {checks.show(settings)}")
+        raise InputError(f"settings must be an instance of a dataclass, got {checks.show(settings)}")
     checks.known_names("argument", details, BaselineDetails.__annotations__)
     function = Function().check("factory", factory)
     if not kind:
@@ -124,7 +125,7 @@ def register_baseline(
     baseline = Baseline(name=name, is_ours=False, factory=function, kind=kind, settings=settings, **details)
     task_ids = {make_task(task).task_id for task in ([tasks] if isinstance(tasks, str) else tasks)}
     if not task_ids:
-        raise ValueError("tasks must name at least one task, got none")
+        raise InputError("tasks must name at least one task, got none")
     module = calling_module()
 
     def is_replaced(entry: _Entry) -> bool:
@@ -136,7 +137,7 @@ def register_baseline(
         if task_ids & set(heir.registration.lineage):
             for other in _entries(heir):
                 if other.name == name and not (is_replaced(other) or _exclude_each_other(baseline, other.baseline)):
-                    raise ValueError(f"{heir.task_id} already has a baseline called {name!r}: choose another name")
+                    raise InputError(f"{heir.task_id} already has a baseline called {name!r}: choose another name")
     for task_id in task_ids:
         kept = [entry for entry in _BASELINES.get(task_id, []) if not is_replaced(entry)]
         _BASELINES[task_id] = [*kept, _Entry(task_id, name, baseline, module)]
@@ -205,7 +206,7 @@ def featured_baselines(task: Task, tuned: Tuning | None = None) -> dict[str, Pol
 def find_baseline(task: Task, name: str, tuned: Tuning | None = None) -> Baseline:
     found = baselines(task, tuned)
     if name not in found and name in REPLACED_BASELINES:
-        raise ValueError(f"the baseline {name!r} has been replaced by {REPLACED_BASELINES[name]!r}, which is stronger")
+        raise InputError(f"the baseline {name!r} has been replaced by {REPLACED_BASELINES[name]!r}, which is stronger")
     if name not in found and any(entry.name == name for entry in _entries(task)):
         raise UnsuitedError(f"the baseline {name!r} does not suit this task's options; these do: {', '.join(found)}")
     if name not in found:

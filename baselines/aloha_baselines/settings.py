@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 from aloha_baselines import storage
 from aloha_baselines.records import TunedSettings
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Task
 from aloha_env.core.rules import described, without_threads
 from aloha_env.tasks import find_task
@@ -71,7 +72,7 @@ def with_values(settings: Settings, values: Mapping[str, object]) -> Settings:
         present = getattr(settings, name)
         dimensions = 1 if isinstance(present, tuple) else 0
         if checks.numbers_within(name, value, 1e-300, 1e300).ndim != dimensions:
-            raise ValueError(f"{name} must be like {checks.show(present)}, got {checks.show(value)}")
+            raise InputError(f"{name} must be like {checks.show(present)}, got {checks.show(value)}")
         changes[name] = tuple(value) if isinstance(value, list) else value
     return dataclasses.replace(settings, **changes)
 
@@ -85,12 +86,12 @@ def read_tuning(tuned: Tuning) -> TunedSettings:
     source = "tuned" if isinstance(tuned, Mapping) else os.fspath(tuned)
     settings = content.get("settings")
     if not isinstance(content.get("task"), str) or not isinstance(settings, dict):
-        raise ValueError(f"tuned must be what tune returned or wrote, got {checks.show(tuned)}")
+        raise InputError(f"tuned must be what tune returned or wrote, got {checks.show(tuned)}")
     if not isinstance(content.get("options", {}), dict):
-        raise ValueError(f"the options in {source} must be a table, got {checks.show(content['options'])}")
+        raise InputError(f"the options in {source} must be a table, got {checks.show(content['options'])}")
     for baseline, values in settings.items():
         if not isinstance(values, dict):
-            raise ValueError(f"the settings of {baseline} in {source} must be a table, got {checks.show(values)}")
+            raise InputError(f"the settings of {baseline} in {source} must be a table, got {checks.show(values)}")
         for name, value in values.items():
             checks.numbers_within(f"in {source}, {baseline}'s {name}", value, 1e-300, 1e300)
     return cast(TunedSettings, {"options": {}, "definition": None, **content})
@@ -112,10 +113,10 @@ def check_tuning_applies(tuned: Tuning | None, tasks: Sequence[Task], unknown: C
     tuning = read_tuning(tuned)
     by_id = {task.task_id: task for task in tasks}
     if tuning["task"] not in by_id:
-        raise ValueError(f"the tuned settings are for {checks.show(tuning['task'])}, not for {', '.join(by_id)}")
+        raise InputError(f"the tuned settings are for {checks.show(tuning['task'])}, not for {', '.join(by_id)}")
     for name, (then, now) in differences_from(by_id[tuning["task"]], tuning).items():
         if name not in unknown:
-            raise ValueError(
+            raise InputError(
                 f"the settings were tuned with {name}={checks.show(then)}, but the task as played has "
                 f"{checks.show(now)}: play it with the same options, or tune for these"
             )

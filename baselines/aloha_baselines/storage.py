@@ -19,6 +19,7 @@ import numpy as np
 from aloha_baselines.compat import Content, format_version, migrated
 from aloha_baselines.records import Results, Row
 from aloha_env import checks
+from aloha_env.checks import InputError
 
 MIB = 2**20
 MAX_JSON_BYTES = 64 * MIB
@@ -34,7 +35,7 @@ def user_path(path: str | os.PathLike[str], folder: Path = Path()) -> Path:
     """The path that a user means, relative to `folder`. No shell has expanded one from Python or from a file."""
     text = os.path.expanduser(os.path.expandvars(path))
     if unknown := re.match(r"~|\$\{?\w+|%\w+%|file:", text):
-        raise ValueError(
+        raise InputError(
             f"the path {os.fspath(path)!r} starts with {unknown[0]}, which means nothing here: write it out"
         )
     return folder / text
@@ -76,26 +77,26 @@ def to_ascii_json(kind: str, content: Mapping[str, object]) -> str:
 def _checked(path: Path, kind: str, content: object) -> Content:
     if not isinstance(content, dict) or content.get("format") != f"aloha-env {kind}":
         found = content.get("format") if isinstance(content, dict) else None
-        raise ValueError(
+        raise InputError(
             f"{path} is not an aloha-env {kind} file: its format must be 'aloha-env {kind}', got {checks.show(found)}"
         )
     version = content.get("format_version")
     if type(version) is not int or version < 1:
-        raise ValueError(f"{path} is damaged: its format_version is {checks.show(version)}")
+        raise InputError(f"{path} is damaged: its format_version is {checks.show(version)}")
     newest = format_version(kind)
     if version > newest:
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {version}, but this release reads up to {newest}: upgrade aloha-env"
         )
     try:
         return migrated(kind, content)
     except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}") from error
+        raise InputError(f"{path} is damaged: {error!r}") from error
 
 
 def check_size(what: Path | str, size: int, limit: int) -> None:
     if size > limit:
-        raise ValueError(f"{what} holds {math.ceil(size / MIB):,} MiB; the limit is {limit // MIB:,} MiB")
+        raise InputError(f"{what} holds {math.ceil(size / MIB):,} MiB; the limit is {limit // MIB:,} MiB")
 
 
 def read_limited(path: Path, limit: int = MAX_ARCHIVE_BYTES) -> bytes:
@@ -104,12 +105,12 @@ def read_limited(path: Path, limit: int = MAX_ARCHIVE_BYTES) -> bytes:
     with path.open("rb") as file:
         content = file.read() if path.is_file() else file.read(limit + 1)  # A pipe has no size.
     if len(content) > limit:
-        raise ValueError(f"{path} holds more than the limit of {limit // MIB:,} MiB")
+        raise InputError(f"{path} holds more than the limit of {limit // MIB:,} MiB")
     return content
 
 
-def nesting_error(path: Path) -> ValueError:
-    return ValueError(f"{path} has lists or tables inside each other beyond the limit of {MAX_NESTING} levels")
+def nesting_error(path: Path) -> InputError:
+    return InputError(f"{path} has lists or tables inside each other beyond the limit of {MAX_NESTING} levels")
 
 
 def check_nesting(path: Path, content: object) -> None:
@@ -132,7 +133,7 @@ def parse_json(path: Path, raw: bytes) -> object:
     except RecursionError:
         raise nesting_error(path) from None
     except ValueError as error:
-        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+        raise InputError(f"{path} is truncated or damaged: {error}") from error
     check_nesting(path, content)
     return content
 
@@ -153,12 +154,12 @@ def read_results(path: Path) -> Results:
     content = read_json(path, "results")
     rows = content.get("rows")
     if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
-        raise ValueError(f"{path} is damaged: its rows are {checks.show(rows)}")
+        raise InputError(f"{path} is damaged: its rows are {checks.show(rows)}")
     missing = {key for key in Results.__required_keys__ - {"rows"} if not isinstance(content.get(key), dict)}
     for row in rows:
         missing |= Row.__required_keys__ - row.keys()
     if missing:
-        raise ValueError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
+        raise InputError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}")
     return cast(Results, content)
 
 
@@ -180,14 +181,14 @@ def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
         file.seek(max(size - _LONGEST_LAST_RECORD, 0))
         _, is_zip, record = file.read().rpartition(b"PK\x05\x06")
         if is_zip and len(record) >= 18 and int.from_bytes(record[6:8], "little") > MAX_MEMBERS:
-            raise ValueError(f"{path} holds more than the limit of {MAX_MEMBERS:,} files")
+            raise InputError(f"{path} holds more than the limit of {MAX_MEMBERS:,} files")
         try:
             with zipfile.ZipFile(file) as archive:
                 unpacked = sum(member.file_size for member in archive.infolist())
                 check_size(f"{path}, unpacked,", unpacked, MAX_ARCHIVE_BYTES)
                 yield archive
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, UnicodeError) as error:
-            raise ValueError(f"{path} is truncated or damaged: {error}") from error
+            raise InputError(f"{path} is truncated or damaged: {error}") from error
 
 
 def _unpacked_size(archive: zipfile.ZipFile, name: str) -> int:
@@ -211,6 +212,6 @@ def read_archive(path: Path, kind: str) -> tuple[Content, dict[str, np.ndarray]]
             names = [name for name in archive.namelist() if name != "allow_pickle.npy"]
             arrays = {name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name)) for name in names}
         except (ValueError, TypeError, TokenError, SyntaxError, OverflowError, MemoryError) as error:
-            raise ValueError(f"{path} is truncated or damaged: {error}") from error
+            raise InputError(f"{path} is truncated or damaged: {error}") from error
     header = parse_json(path, arrays.pop(_HEADER).tobytes()) if _HEADER in arrays else None
     return _checked(path, kind, header), arrays

@@ -19,6 +19,7 @@ from aloha_baselines.records import SettingValues, TunedSettings, ValidationScor
 from aloha_baselines.registry import Baseline
 from aloha_baselines.settings import Settings, Tuning, differences_from, read_tuning, tunable_fields, with_values
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.option_types import TaskOptions
 from aloha_env.tasks import MAIN_TASK, Task, make_task, refuse_misspelt_arguments
 
@@ -82,7 +83,7 @@ def tune(
     episodes = checks.whole_number("episodes", episodes, 2, protocol.MAX_EPISODES // (generations + _FINAL_SHARE))
     earlier = None if tuned is None else read_tuning(tuned)
     if earlier is not None and earlier["task"] != played.task_id:
-        raise ValueError(f"the tuned settings are for {checks.show(earlier['task'])}, not for {played.task_id}")
+        raise InputError(f"the tuned settings are for {checks.show(earlier['task'])}, not for {played.task_id}")
     chosen = _chosen(played, baselines, earlier)
     if out is not None:
         own_files.prepare_file(storage.user_path(out), overwrite, own_files.is_of_kind("tuning"))
@@ -123,7 +124,7 @@ def _chosen(task: Task, names: str | Sequence[str] | None, tuned: Tuning | None)
     chosen = {name: registry.find_baseline(task, name, tuned) for name in names}
     untunable = sorted(chosen.keys() - set(tunable))
     if untunable or not chosen:
-        raise ValueError(f"there are no settings to tune in {untunable}; these have some: {', '.join(tunable)}")
+        raise InputError(f"there are no settings to tune in {untunable}; these have some: {', '.join(tunable)}")
     for name, baseline in chosen.items():
         for field in tunable_fields(baseline.settings):
             checks.numbers_within(f"{name}'s {field.name}", getattr(baseline.settings, field.name), 1e-300, 1e300)

@@ -14,12 +14,13 @@ from collections.abc import Sequence
 from aloha_agents.cli.arguments import read_arguments
 from aloha_agents.cli.commands import HANDLERS
 from aloha_agents.cli.flag_values import say
+from aloha_env.checks import InputError
 
 __all__ = ["main"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. An error is printed as one line, unless the variable ALOHA_ENV_TRACEBACK is set.
+    """Run a command. A mistake in its input is printed as one line, unless the variable ALOHA_ENV_TRACEBACK is set.
 
     Args:
         arguments: the words after `aloha-env`. By default, those that this process was started with.
@@ -51,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as interrupt:
             say(f"interrupted; {interrupt}" if interrupt.args else "interrupted")
             return 130
-        except (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError) as error:
+        except (InputError, OSError, MemoryError, ModuleNotFoundError) as error:
             if os.environ.get("ALOHA_ENV_TRACEBACK"):
                 raise
             say(f"error: {_describe(error)}")

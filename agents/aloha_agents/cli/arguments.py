@@ -25,6 +25,7 @@ from aloha_agents.flags import flag_name
 from aloha_agents.loading import names_task
 from aloha_agents.recipes.registry import default_recipe, find_recipe
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.registry import all_task_options
 from aloha_env.options import declared_options
 from aloha_env.tasks import ALL_TASKS, MAIN_TASK, Task, make_task
@@ -58,13 +59,13 @@ def read_arguments(words: Sequence[str]) -> tuple[str, Given | str]:
     given, unknown = _parse(name, words, flags, command.positionals)
     given.pop("config", None)
     if unknown and "snr_db" in given and re.match(r"-?\d", unknown[0]):
-        raise ValueError(
+        raise InputError(
             f"unexpected {unknown[0]!r}: --snr-db takes one number. "
             "For one SNR for each node, give a list such as '[10,5,-3]', or --nodes FILE"
         )
     if unknown:
         hint = _commands_with(unknown[0]) or did_you_mean(unknown[0], flags, flag_name)
-        raise ValueError(f"unknown argument {checks.show(unknown[0])}: {hint}See aloha-env {name} --help-all")
+        raise InputError(f"unknown argument {checks.show(unknown[0])}: {hint}See aloha-env {name} --help-all")
     options = _merged(config_options(config, stored, name, flags), given)
     _apply_nodes_file(options, given)
     return name, options
@@ -89,7 +90,7 @@ class _Parser(argparse.ArgumentParser):
                 group.add_argument(flag_name(name), default=argparse.SUPPRESS, **flag.for_argparse())
 
     def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see {self.prog} --help)")
+        raise InputError(f"{message} (see {self.prog} --help)")
 
 
 def _parse(
@@ -140,7 +141,7 @@ def _merged(stored: Given, given: Given) -> Given:
     displaced = {"num_nodes"} if "nodes" in given else set()
     for first, second in _ALTERNATIVES:
         if any(first in layer and second in layer for layer in (given, stored)):
-            raise ValueError(f"give one of {first} and {second}, got both")
+            raise InputError(f"give one of {first} and {second}, got both")
         if first in given or second in given:
             displaced |= {first, second}
     return {name: value for name, value in stored.items() if name not in displaced} | given
@@ -154,19 +155,19 @@ def _apply_nodes_file(options: Given, given: Given) -> None:
         path = Path(options.pop("nodes"))
         levels, where, estimate = read_nodes(path, **columns)
         if options.get("num_nodes") not in (None, len(levels)):
-            raise ValueError(f"num_nodes is {options['num_nodes']}, but {path} has {len(levels)} nodes")
+            raise InputError(f"num_nodes is {options['num_nodes']}, but {path} has {len(levels)} nodes")
         options["snr_db"] = levels
         if len(levels) == 2:
             options["num_nodes"] = 2  # Two SNRs alone might be meant as a range.
         say(f"read {len(levels):,} nodes from {where}")
     elif columns.keys() & given:
-        raise ValueError(f"{flag_name(min(columns.keys() & given))} needs --nodes FILE")
+        raise InputError(f"{flag_name(min(columns.keys() & given))} needs --nodes FILE")
     if estimate is not None:
         advice = "" if "rician_k" in options else f"To use it, give --rician-k {FROM_LOG}."
         say(f"their uplinks vary as with a Rician factor of {estimate:.3g}. {advice}")
     if options.get("rician_k") == FROM_LOG:
         if estimate is None:
-            raise ValueError(
+            raise InputError(
                 f"rician_k={FROM_LOG!r} needs --nodes with a log in which devices repeat, "
                 f"at least {LEAST_REPEATS} times in all and with SNRs that vary"
             )

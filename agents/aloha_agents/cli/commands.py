@@ -15,6 +15,7 @@ from aloha_baselines import storage
 from aloha_baselines.records import Results
 from aloha_baselines.reporting import tables
 from aloha_baselines.reporting.results_table import align, as_text
+from aloha_env.checks import InputError
 
 # A share of the recipe's steps.
 _SHORT_RUN = 0.2
@@ -33,7 +34,7 @@ def train(options: Given) -> int:
     if "seeds" in options or "scheduler" in options:
         return _train_seeds(options)
     if (jobs := options.pop("jobs", 1)) != 1:
-        raise ValueError(f"jobs={jobs} does nothing for a single run: it shares out the runs of --seeds")
+        raise InputError(f"jobs={jobs} does nothing for a single run: it shares out the runs of --seeds")
     folder = aloha_agents.train(**options)
     results = storage.read_results(folder / runs.RESULTS)
     print(f"{as_text(results)}\nThe run is in {folder}")
@@ -98,7 +99,7 @@ def _policies_by_name(words: list[str]) -> dict[str, str]:
             name = source = word
         name = name or source
         if name in named:
-            raise ValueError(f"two policies are called {name!r}: give them different names")
+            raise InputError(f"two policies are called {name!r}: give them different names")
         named[name] = source
     return named
 

@@ -9,6 +9,7 @@ from aloha_agents.cli.options import COMMANDS, Flags, did_you_mean
 from aloha_agents.cli.text_files import UNICODE, read_text
 from aloha_baselines import storage
 from aloha_env import checks
+from aloha_env.checks import InputError
 
 _SECTIONS = ("run", "network", "env", "task", "training")
 _MOST_BYTES = 4 * storage.MIB
@@ -35,7 +36,7 @@ def read_config(path: Path, command: str) -> dict[str, object]:
         if name == "task" and "tasks" in COMMANDS[command].own:
             name = "tasks"
         if name in values:
-            raise ValueError(f"{path} sets {name} twice")
+            raise InputError(f"{path} sets {name} twice")
         values[name] = value
     return values
 
@@ -48,7 +49,7 @@ def _parse(path: Path, text: str) -> dict[str, object]:
     except RecursionError:
         raise storage.nesting_error(path) from None
     except ValueError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}{_faulty_line(text, error)}") from error
+        raise InputError(f"{path} is not valid TOML: {error}{_faulty_line(text, error)}") from error
     storage.check_nesting(path, content)
     return content
 
@@ -64,14 +65,14 @@ def _faulty_line(text: str, error: ValueError) -> str:
 def config_options(path: Path, values: dict[str, object], command: str, flags: Flags) -> Given:
     """The options that the file's values give. Those of other commands are reported, and left out."""
     if "config" in values:
-        raise ValueError(f"{path} sets config, but one configuration file cannot name another")
+        raise InputError(f"{path} sets config, but one configuration file cannot name another")
     unused = [name for name in values if name not in flags]
     if unused:
         known = [*flags, *(name for other in COMMANDS.values() for name in other.flags())]
         for name in unused:
             if name not in known:
                 hint = did_you_mean(name, known)
-                raise ValueError(
+                raise InputError(
                     f"{path}: unknown key {checks.show(name)}: {hint}"
                     f"The keys are the flags of aloha-env {command} --help-all"
                 )

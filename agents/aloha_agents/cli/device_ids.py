@@ -11,6 +11,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from aloha_env.checks import InputError
+
 _HEXADECIMAL = re.compile(r"(0x)?([0-9a-f]{2}[-: ]?){4,}", re.IGNORECASE)
 _CONTROL_CODES = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f]")
 _BASE_64 = re.compile(r"[\w+/-]{6,}={1,2}")
@@ -33,15 +35,15 @@ def check_ids(ids: Sequence[str], where: Callable[[int], str]) -> None:
     spellings: dict[str, str] = {}
     for id_, rows in Counter(ids).items():
         if not id_:
-            raise ValueError(f"{where(ids.index(id_))} is empty")
+            raise InputError(f"{where(ids.index(id_))} is empty")
         if rows > 1 and (_NO_ID.fullmatch(id_) or _PERHAPS_ROUNDED.fullmatch(id_) or _is_rounded(id_)):
-            raise ValueError(
+            raise InputError(
                 f"{where(ids.index(id_))} is {id_!r}, which could stand for several devices. Give each row its whole "
                 "id (in a spreadsheet, import them as text), or give --device-column none if each row is one node"
             )
         first = spellings.setdefault(_likely_name(id_), id_)
         if _sure_name(first) != _sure_name(id_):
-            raise ValueError(
+            raise InputError(
                 f"{where(ids.index(id_))} is {id_!r}, and an earlier row has {first!r}. Spell them alike if they are "
                 "one device, and else further apart"
             )

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, Self
 from aloha_agents.flags import NONE
 from aloha_baselines.storage import user_path
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.options import Count, Option, Word
 
 # What a command was given, by name. The function that a command calls checks each value.
@@ -86,7 +87,7 @@ class Flag(NamedTuple):
         if self.kind == "any":
             return (_BOOLEANS | {NONE: None}).get(word, word)
         allowed = " or ".join(["a number such as 50, -2.5 or 1e6", *self.keywords])
-        raise ValueError(f"{name} takes {allowed}, got {checks.show(word)}")
+        raise InputError(f"{name} takes {allowed}, got {checks.show(word)}")
 
     def read_stored(self, path: Path, key: str, value: object) -> object:
         """The value of a key in the configuration file at `path`."""
@@ -98,7 +99,7 @@ class Flag(NamedTuple):
             types, allowed = _STORED_TYPES[self.kind]
             if any(type(one) not in types for one in values):
                 allowed = allowed if self.nargs is None else f"a list, each {allowed}"
-                raise ValueError(f"{path}: {key} must be {allowed}, got {checks.show(value)}")
+                raise InputError(f"{path}: {key} must be {allowed}, got {checks.show(value)}")
         if self.kind == "path":
             paths = [_stored_path(path, key, str(one)) for one in values]
             return paths[0] if self.nargs is None else paths
@@ -107,14 +108,14 @@ class Flag(NamedTuple):
 
 def _stored_path(path: Path, key: str, text: str) -> str:
     if re.search(r"[\b\t\n\f\r]", text):
-        raise ValueError(f"{path}: {key} is {checks.show(text)}. {BACKSLASH_ADVICE}")
+        raise InputError(f"{path}: {key} is {checks.show(text)}. {BACKSLASH_ADVICE}")
     return str(user_path(text, path.parent))
 
 
 def _bracketed_list(word: str) -> list[object]:
     value = json.loads(word)
     if not isinstance(value, list):
-        raise ValueError(word)
+        raise InputError(word)
     return value
 
 

@@ -8,6 +8,7 @@ from aloha_agents.cli.flag_values import Given
 from aloha_agents.cli.options import NETWORK_OPTIONS
 from aloha_env import Burst, Network, checks, simulate
 from aloha_env.batch import needs_general_path
+from aloha_env.checks import InputError
 from aloha_env.network import channel_of
 from aloha_env.theory.arguments import backoff_shape
 
@@ -15,10 +16,10 @@ from aloha_env.theory.arguments import backoff_shape
 def described_network(options: Given) -> Network:
     given = {name: options[name] for name in NETWORK_OPTIONS if options.get(name) is not None}
     if "snr_db" not in given or ("num_nodes" not in given and not isinstance(given["snr_db"], list)):
-        raise ValueError("describe the network with --num-nodes and --snr-db, or with --nodes FILE")
+        raise InputError("describe the network with --num-nodes and --snr-db, or with --nodes FILE")
     if numbers := options.get("burst"):
         if len(numbers) % 2:
-            raise ValueError(f"burst takes pairs of a start and a duration, got {checks.show(numbers)}")
+            raise InputError(f"burst takes pairs of a start and a duration, got {checks.show(numbers)}")
         given["bursts"] = [Burst(*numbers[first : first + 2]) for first in range(0, len(numbers), 2)]
         given.setdefault("arrival_rate", 0.0)
     return Network(**given)
@@ -29,7 +30,7 @@ def described_shape(options: Given) -> np.ndarray:
     if "backoff" in options:
         return backoff_shape(options["backoff"])
     if "backoff_ratio" in options and "cutoff_phase" not in options:
-        raise ValueError("backoff_ratio needs a cutoff_phase")
+        raise InputError("backoff_ratio needs a cutoff_phase")
     cutoff = checks.whole_number("cutoff_phase", options.get("cutoff_phase", 0), 0, checks.MAX_CUTOFF_PHASE)
     ratio = checks.number("backoff_ratio", options.get("backoff_ratio", 0.5), 1e-15, 1)
     return backoff_shape(ratio ** np.arange(cutoff + 1))

@@ -9,6 +9,7 @@ import numpy as np
 from aloha_agents.cli.device_ids import check_ids, device_numbers
 from aloha_agents.cli.snr_table import SnrTable, read_snr_table, squeezed
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.units import from_db, to_db
 
 # Headings, in lower case and without punctuation.
@@ -52,7 +53,7 @@ def read_nodes(
     table = _of_one_receiver(path, read_snr_table(path, snr_column), gateway)
     if count_column is not None:
         if device_column is not None:
-            raise ValueError("give one of device_column and count_column, got both")
+            raise InputError("give one of device_column and count_column, got both")
         return _counted(path, table, _named_column(table, f"count column of {path},", count_column))
     if device_column is None:
         _require_plain_list(path, table)
@@ -109,7 +110,7 @@ def _of_one_receiver(path: Path, table: SnrTable, gateway: str | None) -> SnrTab
         for heading in headings:
             names = dict.fromkeys(cell.casefold() for cell in table.other_columns[heading] if cell)
             if len(names) > 1:
-                raise ValueError(
+                raise InputError(
                     f"{path} mixes {len(names)} receivers in the column {heading!r}, but the model has one. Choose one "
                     f"of {checks.show(list(names))} with --gateway, or give --gateway {EVERY_RECEIVER} if they are one"
                 )
@@ -120,7 +121,7 @@ def _of_one_receiver(path: Path, table: SnrTable, gateway: str | None) -> SnrTab
         if any(kept):
             return table.only(kept)._replace(where=f"{table.where}, where {heading!r} is {gateway!r}")
     known = dict.fromkeys(cell for heading in headings for cell in table.other_columns[heading])
-    raise ValueError(f"{path} has no row for the gateway {gateway!r}; it has {checks.show(list(known))}")
+    raise InputError(f"{path} has no row for the gateway {gateway!r}; it has {checks.show(list(known))}")
 
 
 def _counted(path: Path, table: SnrTable, heading: str) -> Nodes:
@@ -135,13 +136,13 @@ def _counted(path: Path, table: SnrTable, heading: str) -> Nodes:
 def _require_plain_list(path: Path, table: SnrTable) -> None:
     or_each_row = f"or give --device-column {EACH_ROW} if each row is one node"
     if heading := _column_of_counts(table):
-        raise ValueError(
+        raise InputError(
             f"{path} has a column {heading!r}, which may count the nodes of each row. "
             f"Give --count-column {heading!r} if it does, {or_each_row}"
         )
     if sign := _sign_of_a_log(table):
         candidates = ", ".join(map(repr, _headed(table, _DEVICE) or table.other_columns))
-        raise ValueError(
+        raise InputError(
             f"{path} could be a log with many rows for each device, since {sign}. "
             f"Name the column of device ids with --device-column (one of {candidates}), {or_each_row}"
         )

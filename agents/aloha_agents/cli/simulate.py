@@ -11,6 +11,7 @@ from aloha_baselines import storage
 from aloha_baselines.aids import progress_bar
 from aloha_baselines.reporting.results_table import align
 from aloha_env import Network, SimulationResult, checks, theory
+from aloha_env.checks import InputError
 from aloha_env.recommendation import NOTABLE_GAP
 from aloha_env.simulation import other_runs, settling_slots
 from aloha_env.theory import SteadyState
@@ -40,7 +41,7 @@ def simulate(options: Given) -> None:
     played = slots + checks.whole_number("warmup_slots", warmup or 0, 0, checks.MAX_SLOTS)
     for end in (burst.start_slot + burst.duration_slots for burst in network.bursts):
         if end > played:
-            raise ValueError(f"a burst ends in slot {end:,}, but the run after {played:,} slots: give more --slots")
+            raise InputError(f"a burst ends in slot {end:,}, but the run after {played:,} slots: give more --slots")
     seed = options.get("seed", 0)
     window = options.get("fairness_window", checks.FAIRNESS_WINDOW)
     networks.compile_simulator(network)
@@ -80,10 +81,10 @@ def _setting(options: Given, network: Network) -> tuple[float, np.ndarray]:
     threshold = checks.threshold(options["threshold"]) if "threshold" in options else None
     if "transmit_probs" in options:
         if threshold is None:
-            raise ValueError("transmit_probs needs a threshold; leave both out for the optimum")
+            raise InputError("transmit_probs needs a threshold; leave both out for the optimum")
         probs = checks.transmit_probs(options["transmit_probs"])
         if len(probs) > 1 and len(shape) > 1:
-            raise ValueError("give all of transmit_probs, or q_0 with a backoff shape; got both")
+            raise InputError("give all of transmit_probs, or q_0 with a backoff shape; got both")
         return threshold, probs * shape
     if network.saturated and threshold is not None:
         if network.receiver == "collision" and len(shape) == 1:
@@ -96,7 +97,7 @@ def _setting(options: Given, network: Network) -> tuple[float, np.ndarray]:
     elif network.saturated and network.receiver == "sic" and len(shape) == 1:
         best = theory.memoryless_optimum(network)
         return best.threshold, best.transmit_probs
-    raise ValueError("no default setting is known for this network: give --threshold and --transmit-probs")
+    raise InputError("no default setting is known for this network: give --threshold and --transmit-probs")
 
 
 def _prediction(
@@ -105,7 +106,7 @@ def _prediction(
     """The theory's operating point if it has one, and a note if there is something to say of it."""
     try:
         predicted = theory.steady_state(network, threshold, probs)
-    except ValueError as reason:
+    except InputError as reason:
         return None, f"No prediction: {str(reason).removesuffix('; use simulate')}."
     note = None
     if predicted.bistable:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from aloha_agents.cli.text_files import UNICODE, read_text
 from aloha_baselines.storage import MIB
 from aloha_env import checks
+from aloha_env.checks import InputError
 
 # For str.translate: what word processors and spreadsheets put in place of ASCII.
 _PLAIN_CHARACTERS = str.maketrans(
@@ -77,10 +78,10 @@ def read_snr_table(path: Path, snr_column: str | None = None) -> SnrTable:
     if header is None or header.delimiter == _NO_DELIMITER:
         text = "\n".join(line.rstrip(_DELIMITERS + " ") for line in text.split("\n"))
     elif (cells := len(header.row.cells) * text.count("\n")) > _MOST_CELLS:
-        raise ValueError(f"{path} has {cells:,} cells; the limit is {_MOST_CELLS:,}. Delete some columns")
+        raise InputError(f"{path} has {cells:,} cells; the limit is {_MOST_CELLS:,}. Delete some columns")
     found = list(_bare_column(path, text) if header is None else _headed_column(path, text, header))
     if not 1 <= len(found) <= checks.MAX_NODES:
-        raise ValueError(f"{path} must have 1 to {checks.MAX_NODES:,} rows with an SNR, but has {len(found) or 'none'}")
+        raise InputError(f"{path} must have 1 to {checks.MAX_NODES:,} rows with an SNR, but has {len(found) or 'none'}")
     numbers = [row.number for row, _ in found]
     where = f"rows {numbers[0]} to {numbers[-1]} of {path}"
     others: dict[str, list[str]] = {}
@@ -106,7 +107,7 @@ def _check_line_lengths(path: Path, text: str) -> None:
         end = text.rfind("\n", start, start + _LONGEST_LINE + 1)
         if end < 0:
             line = text.count("\n", 0, start) + 1
-            raise ValueError(f"{path}, line {line}: it is longer than the limit of {_LONGEST_LINE:,} characters")
+            raise InputError(f"{path}, line {line}: it is longer than the limit of {_LONGEST_LINE:,} characters")
         start = end + 1
 
 
@@ -123,7 +124,7 @@ def _rows(path: Path, text: str, delimiter: str, strict: bool = False) -> Iterat
             if cells:
                 yield _Row(number, cells, len(written))
     except csv.Error as error:
-        raise ValueError(f"{path}, row {number + 1}: a quotation mark is misplaced or not closed ({error})") from error
+        raise InputError(f"{path}, row {number + 1}: a quotation mark is misplaced or not closed ({error})") from error
 
 
 def _find_header(path: Path, text: str, named: str | None) -> _Header | None:
@@ -135,14 +136,14 @@ def _find_header(path: Path, text: str, named: str | None) -> _Header | None:
                 candidates.append(candidate)
     if not candidates:
         if named is not None:
-            raise ValueError(f"{path} has no column {named!r} in its first {_HEADER_ROWS} rows")
+            raise InputError(f"{path} has no column {named!r} in its first {_HEADER_ROWS} rows")
         return None
     header = max(candidates, key=lambda candidate: candidate.likelihood)
     where, names = f"{path}, row {header.row.number}", [header.row.cells[column] for column in header.snr_columns]
     if len(names) > 1:
-        raise ValueError(f"{where}: several columns could hold the SNR, {names}; name one with --snr-column")
+        raise InputError(f"{where}: several columns could hold the SNR, {names}; name one with --snr-column")
     if re.search(r"lin(ear)?\b|dbm", names[0], re.IGNORECASE):
-        raise ValueError(f"{where}: the column {names[0]!r} is not in dB, which is needed")
+        raise InputError(f"{where}: the column {names[0]!r} is not in dB, which is needed")
     # In a file of one column, a comma can only be a decimal one.
     return header._replace(delimiter=_NO_DELIMITER) if len(header.row.cells) == 1 else header
 
@@ -177,7 +178,7 @@ def _level(where: str, cell: str) -> float:
     level = _number(cell)
     if level is None:
         problem = f"{cell[:40]!r} is not a number" if cell else "the SNR is missing"
-        raise ValueError(f"{where}: {problem}; expected an SNR such as 12.5 or -3 dB")
+        raise InputError(f"{where}: {problem}; expected an SNR such as 12.5 or -3 dB")
     return checks.number(f"{where}: the SNR in dB", level, *checks.SNR_DB_RANGE)
 
 
@@ -186,7 +187,7 @@ def _bare_column(path: Path, text: str) -> Iterator[tuple[_Row, float]]:
     for row in _rows(path, text, _NO_DELIMITER):
         where, cell = f"{path}, row {row.number}", row.cells[0]
         if "," in cell or _number(cell) is None:
-            raise ValueError(
+            raise InputError(
                 f"{where}: {cell[:40]!r} is not one plain number, and no header names the SNR column in the first "
                 f"{_HEADER_ROWS} rows; head the column of mean SNRs in dB with snr_db"
             )
@@ -204,7 +205,7 @@ def _rows_under(path: Path, text: str, header: _Header) -> Iterator[_Row]:
             break
         level = _number(row.cell(column))
         if len(row.cells) == len(header.row.cells) and level is not None and least <= level <= most:
-            raise ValueError(
+            raise InputError(
                 f"{path}, row {row.number}: this looks like a node, but is above the header in row {header.row.number}"
             )
     first = next(rows, None)
@@ -221,16 +222,16 @@ def _headed_column(path: Path, text: str, header: _Header) -> Iterator[tuple[_Ro
         where, cell = f"{path}, row {row.number}", row.cell(column)
         filled = [one for one in row.cells if one]
         if len(row.cells) > len(header.row.cells):
-            raise ValueError(
+            raise InputError(
                 f"{where}: {len(row.cells)} cells, but the header has {len(header.row.cells)}; "
                 "a decimal comma needs quotes, or semicolons between cells"
             )
         if _SUMMARY.fullmatch(filled[0]):
-            raise ValueError(f"{where}: {filled[0]!r} looks like a summary, not a node; delete the row")
+            raise InputError(f"{where}: {filled[0]!r} looks like a summary, not a node; delete the row")
         level = _level(where, cell)
         if len(filled) > 1:
             total += level
             labelled += 1
         elif column > 0 and labelled > 1 and min(abs(level - total), abs(level - total / labelled)) < _ROUNDING:
-            raise ValueError(f"{where}: {cell!r} has no label and looks like the mean or sum of the rows above")
+            raise InputError(f"{where}: {cell!r} has no label and looks like the mean or sum of the rows above")
         yield row, level

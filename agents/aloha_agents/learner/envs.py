@@ -15,6 +15,7 @@ from aloha_agents.policies.features import make_features
 from aloha_agents.recipes.recipe import ALGORITHMS, Recipe
 from aloha_baselines.benchmark.wrapping import FrozenVecEnv
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Info
 from aloha_env.tasks import Task
 from aloha_env.vector import AlohaVectorEnv
@@ -66,7 +67,7 @@ class AgentRows(FrozenVecEnv):
     def _flat_state(self) -> np.ndarray:
         state = self._envs.state().reshape(self._envs.num_envs, -1)
         if not np.isfinite(state).all():
-            raise ValueError(f"the state of {self._task.task_id} must be finite, got {checks.show(state)}")
+            raise InputError(f"the state of {self._task.task_id} must be finite, got {checks.show(state)}")
         return state
 
     def critic_inputs(self) -> np.ndarray:

@@ -21,6 +21,7 @@ from aloha_baselines.benchmark import protocol
 from aloha_baselines.benchmark.protocol import versions
 from aloha_baselines.benchmark.rollouts import mean_score
 from aloha_baselines.records import CurvePoint
+from aloha_env.checks import InputError
 
 # A point of the learning curve has up to this many episodes, and fewer where they would take more decisions.
 _CURVE_POINTS, _CURVE_EPISODES, _CURVE_DECISIONS = 12, 32, 10**6
@@ -44,12 +45,12 @@ class Trainer(BaseCallback):
         header, arrays = storage.read_archive(path, "checkpoint")
         try:
             if first_difference(header["plan"], self._plan.describe()):
-                raise ValueError(f"it belongs to another run than {runs.CONFIG} describes")
+                raise InputError(f"it belongs to another run than {runs.CONFIG} describes")
             self._learner.restore(arrays)
             self._model.num_timesteps, self._curve = int(header["steps"]), header["curve"]
             self._resumed_at = header["resumed_at"]
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{path} is damaged: {error}") from error
+            raise InputError(f"{path} is damaged: {error}") from error
         if self._model.num_timesteps < self._plan.recipe.steps:
             self._resumed_at.append(self._model.num_timesteps)
 
@@ -83,7 +84,7 @@ class Trainer(BaseCallback):
                 raise
             checkpoint = self._folder / runs.CHECKPOINT
             kept = f"{checkpoint} is from before that" if checkpoint.exists() else "There is no checkpoint yet"
-            raise ValueError(
+            raise InputError(
                 f"training stopped after {self._model.num_timesteps:,} steps, because a loss was not a finite number. "
                 f"{kept}. Check the size of the rewards, or lower learning_rate={self._plan.recipe.learning_rate:g}"
             ) from error

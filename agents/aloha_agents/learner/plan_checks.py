@@ -9,6 +9,7 @@ from aloha_agents.policies.features import make_features
 from aloha_agents.recipes.recipe import ALGORITHMS, Recipe, family_option_names
 from aloha_baselines.benchmark.copies import copied
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Task
 from aloha_env.vector import AlohaVectorEnv
 
@@ -29,7 +30,7 @@ def check_fit(task: Task, recipe: Recipe) -> None:
         for name, value in task.view.action_options.items():
             if value is None:
                 problem += f". For other actions, give {name}"
-        raise ValueError(problem)
+        raise InputError(problem)
     checks.choice(f"shaping for {task.task_id}", recipe.shaping, family.shapings)
     task.engine(recipe.num_envs)  # It refuses what would not fit in memory.
 
@@ -37,7 +38,7 @@ def check_fit(task: Task, recipe: Recipe) -> None:
     if ALGORITHMS[recipe.algorithm].replays:
         samples = max(samples, recipe.replay_size)
     if samples < 2:
-        raise ValueError("PPO needs num_envs * rollout_steps of at least 2, got 1")
+        raise InputError("PPO needs num_envs * rollout_steps of at least 2, got 1")
     size = 4 * (3 * samples * features.size + 6 * recipe.batch_size * sum(recipe.hidden))
     checks.fits_in_memory(size, f"a training buffer of {samples:,} steps with batch_size={recipe.batch_size:,}")
 
@@ -49,9 +50,9 @@ def _algorithms_for_agents(task: Task) -> list[str]:
 def _check_agents(task: Task, algorithm: str) -> None:
     if algorithm not in _algorithms_for_agents(task):
         agents = "one agent" if task.agent_shape else "many agents"
-        raise ValueError(f"algorithm={algorithm!r} needs a task with {agents}, got {task.task_id}: use 'ppo'")
+        raise InputError(f"algorithm={algorithm!r} needs a task with {agents}, got {task.task_id}: use 'ppo'")
     if algorithm == "mappo" and task.state_space() is None:
-        raise ValueError(f"algorithm='mappo' needs a task with a state(), got {task.task_id}: use 'ppo'")
+        raise InputError(f"algorithm='mappo' needs a task with a state(), got {task.task_id}: use 'ppo'")
 
 
 def steps_in_a_rollout(task: Task, recipe: Recipe) -> int:

@@ -18,6 +18,7 @@ from aloha_agents.runs import PlanDescription
 from aloha_baselines import storage
 from aloha_baselines.benchmark import protocol
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.registry import all_task_options
 from aloha_env.core.rules import TaskDescription, without_threads
 from aloha_env.options import OptionValues
@@ -66,7 +67,7 @@ def make_plan(task: str | None, recipe: str | None, seed: int | None, options: O
     chosen = _heeding_the_reward(played, chosen, may_change="shaping" not in {*training, *chosen.chosen})
     check_fit(played, chosen)
     for option, reason in unused_training_options(played, chosen).items():
-        raise ValueError(
+        raise InputError(
             f"{option} does nothing {reason}. Leave it out, or name another recipe than {name!r} with --recipe"
         )
     played.check_scoring()
@@ -80,7 +81,7 @@ def _split(task: Task, options: OptionValues) -> tuple[OptionValues, OptionValue
         check_names(options, others=tuple(sorted(all_task_options())))
     training = {name: value for name, value in options.items() if name in training_options()}
     for name in training.keys() & task.options().keys():
-        raise ValueError(
+        raise InputError(
             f"{name} is an option of both {task.task_id} and training: "
             "give it to register_task or to register_recipe, whichever you mean"
         )
@@ -98,7 +99,7 @@ def _heeding_the_reward(task: Task, recipe: Recipe, may_change: bool) -> Recipe:
     if ignored and may_change:
         return recipe.with_values({"shaping": "scaled"})
     for name in ignored:
-        raise ValueError(f"{name} does nothing in training with shaping={recipe.shaping!r}: give shaping='scaled'")
+        raise InputError(f"{name} does nothing in training with shaping={recipe.shaping!r}: give shaping='scaled'")
     return recipe
 
 
@@ -139,7 +140,7 @@ def stored_task(stored: TaskDescription) -> Task:
     """The registered task of a run's configuration or a policy's `about`. Nothing is imported for it."""
     task_id = stored["task"]
     if stored["definition"] is not None and task_id not in ALL_TASKS:
-        raise ValueError(
+        raise InputError(
             f"this run's task, {checks.show(task_id)}, is not registered. Loading a run imports nothing, so import "
             f"the module that registers it, or give MODULE:{task_id} as --task (for benchmark, as --tasks)"
         )
@@ -155,7 +156,7 @@ def resumed_plan(config: Path, task: str | None, recipe: str | None, seed: int |
         stored_recipe = Recipe.from_values(stored["recipe"])
         registered = registered or stored_task(stored)
     except (KeyError, TypeError) as error:
-        raise ValueError(f"{config} is damaged: {error!r}") from error
+        raise InputError(f"{config} is damaged: {error!r}") from error
     task_options, training = _split(registered, options)
     plan = _plan(
         registered.with_options(task_options, stored=stored["options"]),
@@ -165,7 +166,7 @@ def resumed_plan(config: Path, task: str | None, recipe: str | None, seed: int |
     )
     check_fit(plan.task, plan.recipe)
     if difference := first_difference(stored, plan.describe()):
-        raise ValueError(
+        raise InputError(
             f"{config.parent} was started with {difference.name}={difference.first}, got {difference.second}: "
             "leave the option out to resume, or train into a new folder"
         )
@@ -176,7 +177,7 @@ def require_one_experiment(runs: Sequence[PlanDescription], what: str) -> None:
     """Refuse runs that differ in anything that decides a result, beside the seed."""
     for other in runs[1:]:
         if difference := first_difference(runs[0], other, ignored={"seed", "recipe_name", "checkpoint_seconds"}):
-            raise ValueError(
+            raise InputError(
                 f"{what} would mix runs that differ in more than the seed: "
                 f"{difference.name} is {difference.first} and {difference.second}"
             )

@@ -6,6 +6,7 @@ from typing import ClassVar, Generic, NamedTuple
 import numpy as np
 
 from aloha_agents.recipes.recipe import Recipe
+from aloha_env.checks import InputError
 from aloha_env.core import Task
 from aloha_env.core.engine import Info
 from aloha_env.core.task import TaskType
@@ -76,7 +77,7 @@ class Relative(Shaping[Task]):
         rewards = step.rewards.astype(np.float32)
         references = step.info["optimal_sum_rate"]
         if not references.all():
-            raise ValueError(f"shaping='relative' divides by the reference, but {self.task.task_id} had one of 0")
+            raise InputError(f"shaping='relative' divides by the reference, but {self.task.task_id} had one of 0")
         if self.task.agent_shape:
             references = references[:, None]
         return rewards / references - 1

@@ -6,6 +6,7 @@ import numpy as np
 
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
+from aloha_env.checks import InputError
 
 
 class NumpyNetwork:
@@ -13,9 +14,9 @@ class NumpyNetwork:
         shapes = _shapes(recipe, inputs, outputs)
         for name, shape in shapes.items():
             if arrays[name].shape != shape:
-                raise ValueError(f"{name} has shape {arrays[name].shape}, where {shape} is needed")
+                raise InputError(f"{name} has shape {arrays[name].shape}, where {shape} is needed")
         if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise ValueError("a weight is not a finite number")
+            raise InputError("a weight is not a finite number")
         self._arrays = arrays
         self._activation = recipe.activation
         self._memory_width = recipe.recurrent

@@ -18,6 +18,7 @@ from aloha_baselines.benchmark.policy_spec import PolicySpec, Trained
 from aloha_baselines.benchmark.protocol import package_digest
 from aloha_baselines.policy import Controller, State, ViewController
 from aloha_env.adapter import origin_of_spaces
+from aloha_env.checks import InputError
 from aloha_env.core.view import UnknownViewError, View, view_from
 from aloha_env.tasks import ALL_TASKS
 
@@ -102,7 +103,7 @@ class TrainedPolicy(ViewController, Trained):
             check_same_meaning(self.view, view_from(origin["view"]))
         spaces = venv.observation_space, venv.action_space
         if spaces != (self.view.observation_space, self.view.action_space):
-            raise ValueError(f"wrap needs environments with the plain spaces of {self.view.task_id}, got {spaces}")
+            raise InputError(f"wrap needs environments with the plain spaces of {self.view.task_id}, got {spaces}")
         return FeatureWrapper(venv, self.features)
 
     def fitted_to(self, view: View) -> "TrainedPolicy":
@@ -128,6 +129,6 @@ def read_policy(path: Path) -> TrainedPolicy:
         about |= {"task": str(about["task"]), "options": dict(about["options"])}
         return TrainedPolicy(view_from(header["view"]), about, arrays)
     except UnknownViewError as error:
-        raise ValueError(f"cannot open {path}: {error}") from error
+        raise InputError(f"cannot open {path}: {error}") from error
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}") from error
+        raise InputError(f"{path} is damaged: {error!r}") from error

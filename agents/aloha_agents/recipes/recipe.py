@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 from gymnasium.spaces import Box, Discrete
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.options import (
     NOT_AN_OPTION,
     Boolean,
@@ -137,12 +138,12 @@ class Recipe:
     def __post_init__(self) -> None:
         check_options(self)
         if self.recurrent and (self.algorithm not in ("ppo", "asymmetric") or not self.hidden):
-            raise ValueError(
+            raise InputError(
                 f"recurrent={self.recurrent} needs algorithm='ppo' or 'asymmetric', and a hidden layer; "
                 "else use a window"
             )
         if self.algorithm == "asymmetric" and not (self.recurrent and self.features == "general" and self.gamma < 1):
-            raise ValueError(
+            raise InputError(
                 "algorithm='asymmetric' needs recurrent above 0, features='general' and gamma under 1, "
                 f"got {self.recurrent}, {self.features!r} and {self.gamma:g}. Name another recipe with --recipe"
             )
@@ -195,5 +196,5 @@ def check_names(given: OptionValues, others: tuple[str, ...] = ()) -> None:
     known = [*others, *training_options()]
     for name in given:
         if name in OTHER_NAMES and name not in known:
-            raise ValueError(f"unknown option {name!r}: did you mean {OTHER_NAMES[name]!r}? That is its name here")
+            raise InputError(f"unknown option {name!r}: did you mean {OTHER_NAMES[name]!r}? That is its name here")
         checks.choice("option" if others else "training option", name, known)

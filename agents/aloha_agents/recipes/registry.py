@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Unpack
 from aloha_agents.option_types import TrainingOptions
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.registry import calling_module
 from aloha_env.tasks import ALL_TASKS, Task, make_task
 
@@ -59,7 +60,7 @@ def register_recipe(
         >>> register_recipe("long", "SlottedAloha-v0", base="general", steps=10_000_000)
     """
     if not isinstance(name, str) or not name.strip():
-        raise ValueError(f"a recipe needs a name, got {checks.show(name)}")
+        raise InputError(f"a recipe needs a name, got {checks.show(name)}")
     checks.flag("default", default)
     module = calling_module()
     made = {}
@@ -67,12 +68,12 @@ def register_recipe(
         # A module may register its own recipe again, as a notebook's cell does. That must not build on the earlier one.
         earlier = _ORIGINS.get((task.task_id, name))
         if name in _registered_for(task) and (module is None or earlier is None or module != earlier.module):
-            raise ValueError(f"{task.task_id} already has a recipe called {name!r}: choose another name")
+            raise InputError(f"{task.task_id} already has a recipe called {name!r}: choose another name")
         earlier_default = earlier.earlier_default if earlier else default_recipe(task)
         start = base if isinstance(base, Recipe) else find_recipe(task, base or earlier_default)
         made[task.task_id] = start.with_values(settings), _Origin(module, earlier_default)
     if not made:
-        raise ValueError("tasks must name at least one task, got none")
+        raise InputError("tasks must name at least one task, got none")
     for task_id, (recipe, origin) in made.items():
         _RECIPES.setdefault(task_id, {})[name] = recipe
         _ORIGINS[task_id, name] = origin

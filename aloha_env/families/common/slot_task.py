@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Metric, Task, Whole, last_of, option
 from aloha_env.core.metrics import Steps
 from aloha_env.options import OptionValues
@@ -52,7 +53,7 @@ def stored_options_for_new_snrs(stored: OptionValues, given: OptionValues) -> di
         count = len(stored["snr_db"])
         resized = "num_nodes_range" in given or given.get("num_nodes") not in (None, count)
         if resized and "snr_db" not in given and "snr_db_range" not in given:
-            raise ValueError(f"this run has an SNR for each of {count} nodes: give a new snr_db too")
+            raise InputError(f"this run has an SNR for each of {count} nodes: give a new snr_db too")
         if "snr_db" in given:
             kept.setdefault("num_nodes", count)  # A new common SNR keeps the number of nodes.
     if checks.is_sequence(given.get("snr_db")):
@@ -63,7 +64,7 @@ def stored_options_for_new_snrs(stored: OptionValues, given: OptionValues) -> di
 def refuse_unconfirmed_pair(given: OptionValues) -> None:
     """Two SNRs are far more often meant as a range than as two nodes."""
     if checks.is_sequence(given.get("snr_db")) and len(given["snr_db"]) == 2 and given.get("num_nodes") is None:
-        raise ValueError(
+        raise InputError(
             f"snr_db={checks.show(given['snr_db'])} would make a network of 2 nodes. Confirm that with num_nodes=2, "
             "or give a range as snr_db_range, if the task has that option"
         )

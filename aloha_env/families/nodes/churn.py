@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Metric
 from aloha_env.core.metrics import sum_of
 from aloha_env.families.nodes import schedules
@@ -57,7 +58,7 @@ class ChurnTask(DecisionTask):
             most = self._size_limits[1]
             checks.number(f"mean_stay for {most} nodes", self.mean_stay, 2 * most, 1e15)
         if self.agents_per_episode > MAX_AGENTS:
-            raise ValueError(
+            raise InputError(
                 f"an episode could see {self.agents_per_episode:,} nodes, and the limit is {MAX_AGENTS:,}: "
                 "lower max_episode_steps or raise mean_stay"
             )
@@ -146,7 +147,7 @@ class ChurnTask(DecisionTask):
         for name in ("mean_stay", "num_nodes", "num_nodes_range"):
             if name in given:
                 if given.get("schedule") is not None:
-                    raise ValueError(f"give schedule or {name}, got both: a schedule is not drawn")
+                    raise InputError(f"give schedule or {name}, got both: a schedule is not drawn")
                 return {"schedule": None}
         if schedules.is_ramp(given.get("schedule")) and "max_episode_steps" not in self.chosen_options:
             return {"max_episode_steps": schedules.RAMP_SLOTS}
@@ -156,7 +157,7 @@ class ChurnTask(DecisionTask):
         super()._check_given_options(given)
         only_schedule = "schedule" in given and "max_episode_steps" not in given
         if only_schedule and self.agents_per_episode < len(self.schedule or ()):
-            raise ValueError(
+            raise InputError(
                 f"some nodes of the schedule would join after the episode's {self.max_episode_steps:,} slots: "
                 "give the max_episode_steps that you want"
             )

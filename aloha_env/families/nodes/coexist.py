@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Generators, Info, Report
 from aloha_env.families.nodes.engine import NodeEngine
 from aloha_env.families.nodes.lineup import Lineup, lasting_stays
@@ -114,7 +115,7 @@ class CoexistTask(DecisionTask):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.packet_bits is not None and self.objective != "sum":
-            raise ValueError(f"objective={self.objective!r} counts whole transmissions: leave out packet_bits")
+            raise InputError(f"objective={self.objective!r} counts whole transmissions: leave out packet_bits")
         if self.legacy is not None:
             best_coexistence(self.mix, self.objective, self.num_channels)  # It refuses a mix that has no reference.
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env import checks
 from aloha_env.batch import Batch, sizes_for
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Generators, Info, Report
 from aloha_env.families.common.slot_engine import SlotEngine
 from aloha_env.families.nodes.lineup import Lineup, Neighbours
@@ -183,7 +184,7 @@ class NodeEngine(SlotEngine[DecisionTask]):
         choices = actions if type(actions) is np.ndarray else _as_array(actions, self._action_names)
         shape = (*batch_shape, *self.task.agent_shape)
         if choices.shape != shape:
-            raise ValueError(f"actions must have shape {shape}, got shape {choices.shape}")
+            raise InputError(f"actions must have shape {shape}, got shape {choices.shape}")
         # Only 0 and 1 vanish under the shift. They are always valid, and this test is quicker than the full check.
         if choices.dtype == bool or (choices.dtype.kind in "iu" and not np.count_nonzero(choices >> 1)):
             return choices
@@ -271,7 +272,7 @@ def _snr_span(network: Network) -> str:
 
 def _require_room(what: str, wanted: int, room: int, remedy: str) -> None:
     if wanted > room:
-        raise ValueError(
+        raise InputError(
             f"an episode can have at most the {room} {what} that the environment was made with, "
             f"got {wanted}: make it with a {remedy}"
         )
@@ -281,7 +282,7 @@ def _as_array(actions: object, allowed: str) -> np.ndarray:
     try:
         return np.asarray(checks.plain(actions))
     except ValueError:
-        raise ValueError(f"actions must be an array, each {allowed}, got {checks.show(actions)}") from None
+        raise InputError(f"actions must be an array, each {allowed}, got {checks.show(actions)}") from None
 
 
 def draw_gains(rng: np.random.Generator, rician_k: float, shape: tuple[int, ...]) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Generators, Report
 from aloha_env.core.metrics import Steps
 from aloha_env.core.task import Bound
@@ -122,7 +123,7 @@ class NomaTask(DecisionTask):
 
     def _implied_options(self, given: OptionValues) -> dict[str, object]:
         if "snr_db_range" in given and given.get("snr_db") is not None:
-            raise ValueError("give snr_db or snr_db_range, got both: a fixed value is not drawn")
+            raise InputError("give snr_db or snr_db_range, got both: a fixed value is not drawn")
         if checks.is_sequence(given.get("snr_db")):
             return {"num_nodes": None}  # An SNR for each node outranks the task's own n.
         if "snr_db" in given or "snr_db_range" in given:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.lineup import MAX_AGENTS
 from aloha_env.kernel.crowd import FOREVER
 from aloha_env.options import Values
@@ -35,11 +36,11 @@ class Schedules(Values):
         if is_ramp(value):
             return _RAMP
         if not isinstance(value, list | tuple) or not 0 < len(value) <= MAX_AGENTS:
-            raise ValueError(f"schedule must be {_FORMS}, got {checks.show(value)}")
+            raise InputError(f"schedule must be {_FORMS}, got {checks.show(value)}")
         stays = tuple(_checked_stay(node, stay) for node, stay in enumerate(value))
         for node in range(1, len(stays)):
             if stays[node][0] < stays[node - 1][0]:
-                raise ValueError(
+                raise InputError(
                     f"schedule must list the nodes in order of joining, but node {node} joins in slot "
                     f"{stays[node][0]}, before slot {stays[node - 1][0]}"
                 )
@@ -54,7 +55,7 @@ def _checked_stay(node: int, stay: object) -> tuple[int, int | None]:
     if isinstance(stay, str):
         ends = [int(end) if end.strip().isdecimal() else end or None for end in stay.split(":")]
     if not isinstance(ends, list | tuple) or len(ends) != 2:
-        raise ValueError(f"schedule must be {_FORMS}, got {checks.show(stay)} for node {node}")
+        raise InputError(f"schedule must be {_FORMS}, got {checks.show(stay)} for node {node}")
     joins = checks.whole_number(f"the slot in which node {node} joins", ends[0], 0, checks.MAX_SLOTS)
     if ends[1] is None:
         return joins, None
@@ -75,7 +76,7 @@ def scheduled_stays(schedule: Schedule, slots: int) -> np.ndarray:
         stays.append((joins, leaves, index))
         covered = max(covered, leaves)
     if covered < slots:
-        raise ValueError(
+        raise InputError(
             f"the schedule has no node in slot {covered:,} of {slots:,}: let one stay, or change max_episode_steps"
         )
     return np.array(stays)

@@ -11,6 +11,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Metric
 from aloha_env.core.engine import Info
 from aloha_env.core.metrics import sum_of
@@ -76,7 +77,7 @@ class DecisionTask(TaskWithFairness):
         super().__post_init__()
         for name in ("deadline", "max_attempts"):
             if getattr(self, name) and self.arrival_rate is None:
-                raise ValueError(f"{name}={getattr(self, name)} needs packets that arrive: give an arrival_rate")
+                raise InputError(f"{name}={getattr(self, name)} needs packets that arrive: give an arrival_rate")
         self.network_of(1)  # It checks how the options of the queues fit together.
 
     # What a subclass gives or may change.
@@ -198,4 +199,4 @@ class DecisionTask(TaskWithFairness):
         refuse_unconfirmed_pair(given)
         has_own_snr = any(node.snr_db is not None for node in self.mix)
         if "legacy" in given and has_own_snr and self.receiver_name == "collision":
-            raise ValueError(f"the SNR in legacy={checks.show(self.legacy)} does nothing on the collision receiver")
+            raise InputError(f"the SNR in legacy={checks.show(self.legacy)} does nothing on the collision receiver")

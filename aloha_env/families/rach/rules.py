@@ -7,6 +7,7 @@ from functools import cached_property
 from gymnasium.spaces import Box
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Task
 from aloha_env.families.rach import truth
 from aloha_env.families.rach.bursts import (
@@ -65,12 +66,12 @@ class RachRules(Task):
         super().__post_init__()
         factors = self.barring_factors
         if factors is not None and any(low >= high for low, high in itertools.pairwise([*factors, 1])):
-            raise ValueError(
+            raise InputError(
                 f"barring_factors must rise and stay under 1, got {checks.show(factors)}: "
                 "the level that bars nobody is added for you"
             )
         if self.barring_time_ms > 0 and not self.first_attempts_only:
-            raise ValueError(
+            raise InputError(
                 f"barring_time_ms={self.barring_time_ms:g} needs first_attempts_only=True. "
                 "To bar every attempt, give barring_time_ms=0"
             )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from aloha_env.checks import InputError
 from aloha_env.core import Metric, last_of
 from aloha_env.core.engine import Info
 from aloha_env.core.metrics import PerEpisode, Steps
@@ -105,7 +106,7 @@ class RachTask(RachRules):
             burst_end = task.scenario.range_of("burst_start_ms")[1] + task.scenario.range_of("burst_ms")[1]
             last_return = burst_end + LONGEST_TIMER * self.barring_time_ms
             if last_return > self.max_episode_steps * STEP_MS:
-                raise ValueError(
+                raise InputError(
                     f"a device may wake or return from barring after {last_return:,.0f} ms, so a score needs "
                     f"max_episode_steps={math.ceil(last_return / STEP_MS)} or more, got {self.max_episode_steps}"
                 )

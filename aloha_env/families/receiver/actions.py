@@ -10,6 +10,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.network import PROBABILITY, THRESHOLD
 from aloha_env.options import Interval, Whole, check_options, option
 
@@ -57,9 +58,9 @@ class ActionMap:
         except ValueError:
             array = np.array(None)
         if array.dtype.kind not in "fiu":
-            raise ValueError(f"an action must be an array of numbers in [-1, 1], got {checks.show(actions)}")
+            raise InputError(f"an action must be an array of numbers in [-1, 1], got {checks.show(actions)}")
         if array.shape != shape:
-            raise ValueError(f"the action must have shape {shape}, got shape {array.shape}")
+            raise InputError(f"the action must have shape {shape}, got shape {array.shape}")
         if array.ndim == 1:  # For a single action, Python is quicker than two calls of NumPy.
             inside = all([-1 <= value <= 1 for value in array.tolist()])  # noqa: C419 (a generator is slower)
         else:
@@ -86,13 +87,13 @@ class ActionMap:
         """The action for one setting. A single probability stands for all phases."""
         mu, probs = checks.threshold(threshold), checks.transmit_probs(transmit_probs)
         if len(probs) not in (1, self.cutoff_phase + 1):
-            raise ValueError(
+            raise InputError(
                 f"transmit_probs must have {self.cutoff_phase + 1} values for cutoff_phase={self.cutoff_phase}, "
                 f"or one for all phases, got {len(probs)}"
             )
         probs = np.broadcast_to(probs, self.cutoff_phase + 1)
         if problem := self.out_of_range(mu, probs):
-            raise ValueError(problem)
+            raise InputError(problem)
         return self.nearest(mu, probs)
 
     def out_of_range(self, threshold: float, transmit_probs: np.ndarray, ignored: Collection[str] = ()) -> str | None:
@@ -114,7 +115,7 @@ def _rounded_into_box(actions: np.ndarray) -> np.ndarray:
     if not (np.abs(actions) <= 1 + _ROUNDING).all():
         try:
             checks.numbers_within("an action", actions, -1, 1)
-        except ValueError as error:
+        except InputError as error:
             hint = "Use encode_action for a setting, or the ClipAction wrapper for an unbounded policy"
-            raise ValueError(f"{error}. {hint}" if np.isfinite(actions).all() else error) from None
+            raise InputError(f"{error}. {hint}" if np.isfinite(actions).all() else error) from None
     return np.clip(actions, -1, 1)

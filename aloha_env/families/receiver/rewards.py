@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core.engine import Info, Report
 from aloha_env.options import Number, check_options, option
 from aloha_env.units import Numeric
@@ -71,7 +72,7 @@ class DeliveredLessDelay(SumRate):
 
     def __call__(self, info: Info) -> Numeric:
         if "backlog" not in info:
-            raise ValueError("this task's reward needs queues: give its networks an arrival_rate")
+            raise InputError("this task's reward needs queues: give its networks an arrival_rate")
         channels = info.get("num_channels", 1)
         return (
             info["sum_rate"] - self.delay_cost / channels * info["backlog"] - self.drop_cost / channels * info["drops"]
@@ -82,7 +83,7 @@ def reward_of_one(reward: Reward, info: Info) -> float:
     """Call a reward on the info of one environment."""
     value = reward(info)
     if not (isinstance(value, _NUMBERS) and math.isfinite(value)):
-        raise ValueError(f"the reward callable must return a finite number, got {checks.show(value)}")
+        raise InputError(f"the reward callable must return a finite number, got {checks.show(value)}")
     return float(value)
 
 
@@ -92,7 +93,7 @@ def rewards_of_all(reward: Reward, report: Report, playing: np.ndarray | None) -
     if getattr(reward, "vectorized", False):
         values = np.array(reward(report.info()), float)
         if values.shape != (count,) or np.count_nonzero(np.isfinite(values)) < count:
-            raise ValueError(f"a vectorized reward must return {count} finite numbers, got {checks.show(values)}")
+            raise InputError(f"a vectorized reward must return {count} finite numbers, got {checks.show(values)}")
         return values if playing is None else values * playing
     values = np.zeros(count)
     for index in range(count):

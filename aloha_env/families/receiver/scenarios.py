@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aloha_env import checks
+from aloha_env.checks import InputError, InputTypeError
 from aloha_env.families.common.slot_task import two_group_levels
 from aloha_env.network import NODE_COUNT, SNR_DB, Burst, Network, Timeline, access_of, channel_of
 from aloha_env.options import Interval, Number, OptionValues, Whole, check_options, option, same_as, set_fields
@@ -34,7 +35,7 @@ def values_to_draw(given: OptionValues, drawn_from: Mapping[str, str], allow_bot
     to_draw = [fixed for fixed, span in drawn_from.items() if given.get(span) is not None]
     for fixed in to_draw:
         if given.get(fixed) is not None and not allow_both:
-            raise ValueError(f"give {fixed} or {drawn_from[fixed]}, got both: a fixed value is not drawn")
+            raise InputError(f"give {fixed} or {drawn_from[fixed]}, got both: a fixed value is not drawn")
     return dict.fromkeys(to_draw)
 
 
@@ -101,7 +102,7 @@ class NetworkRanges:
 
     def _require_one_snr(self, meaning: str) -> None:
         if isinstance(self.snr_db, tuple):
-            raise ValueError(f"this scenario needs one snr_db for all nodes, {meaning}, got {len(self.snr_db)} values")
+            raise InputError(f"this scenario needs one snr_db for all nodes, {meaning}, got {len(self.snr_db)} values")
 
 
 def _implied_by_node_snrs(given: OptionValues) -> dict[str, Any]:
@@ -110,7 +111,7 @@ def _implied_by_node_snrs(given: OptionValues) -> dict[str, Any]:
         return {}
     for name in ("num_nodes_range", "snr_ratio_db", "snr_ratio_db_range"):
         if given.get(name) is not None:
-            raise ValueError(f"give {name} or an snr_db for each node, got both")
+            raise InputError(f"give {name} or an snr_db for each node, got both")
     return {"num_nodes": None}
 
 
@@ -138,7 +139,7 @@ class RandomNetworks(NetworkRanges):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.num_bursts and not self.queued:
-            raise ValueError(f"num_bursts={self.num_bursts} needs queues: give an arrival_rate, which may be 0")
+            raise InputError(f"num_bursts={self.num_bursts} needs queues: give an arrival_rate, which may be 0")
         if self.arrival_rate is not None:
             Network(1, 0.0, arrival_rate=self.arrival_rate, arrivals=self.arrivals)  # It checks the rate.
 
@@ -266,9 +267,9 @@ class TwoGroups(NetworkRanges):
 def checked_network(network: object) -> Network:
     """What a user's scenario returned, if an environment can play it."""
     if not isinstance(network, Network):
-        raise TypeError(f"a scenario must return a Network or a Timeline, got {checks.show(network)}")
+        raise InputTypeError(f"a scenario must return a Network or a Timeline, got {checks.show(network)}")
     if not network.saturated and network.packet_bits is None:
-        raise ValueError(
+        raise InputError(
             "a network with queues needs packet_bits in an environment: "
             "otherwise the threshold would decide how much data its packets hold"
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from aloha_env.checks import InputError
 from aloha_env.core import Metric, ratio_of
 from aloha_env.core.metrics import Steps, share_of
 from aloha_env.core.task import Bound
@@ -112,7 +113,7 @@ class ReceiverTask(ReceiverRules):
             else:
                 networks = [at_mean_snr(task.sample_network())]
             if problem := self._out_of_range(networks):
-                raise ValueError(problem)
+                raise InputError(problem)
 
     def _out_of_range(self, networks: Sequence[Network]) -> str | None:
         """Why no action reaches the optimum of one of the networks. A range that the user chose is meant as it is."""
@@ -150,11 +151,11 @@ class ReceiverTask(ReceiverRules):
         refuse_unconfirmed_pair(given)
         for name in declared_options(self.discrete):
             if name in given and name not in self.discrete.options():
-                raise ValueError(f"{name} does nothing with discrete_actions={self.discrete.discrete_actions!r}")
+                raise InputError(f"{name} does nothing with discrete_actions={self.discrete.discrete_actions!r}")
         if isinstance(self.scenario, RandomNetworks) and not self.scenario.queued:
             for name in ("arrivals", "buffer_size", "burst_slots", "latest_burst_slot", "packet_bits"):
                 if name in given:
-                    raise ValueError(f"{name} needs queues: give an arrival_rate or a load_range")
+                    raise InputError(f"{name} needs queues: give an arrival_rate or a load_range")
 
     def _stored_options_to_keep(self, stored: OptionValues, given: OptionValues) -> dict[str, Any]:
         return super()._stored_options_to_keep(stored_options_for_new_snrs(stored, given), given)

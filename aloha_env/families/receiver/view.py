@@ -9,6 +9,7 @@ from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import ArrayLike
 
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import View
 from aloha_env.families.receiver.actions import ActionMap
 from aloha_env.families.receiver.discrete import DiscreteActions
@@ -75,7 +76,7 @@ class ReceiverView(View):
         """The action for a linear threshold, and for q_0..q_K or one q for all. On a grid, it is the nearest one."""
         point = self.actions.encode(threshold, transmit_probs)
         if self.discrete.discrete_actions == "steps":
-            raise ValueError("with discrete_actions='steps' no action stands for a setting: each changes the last one")
+            raise InputError("with discrete_actions='steps' no action stands for a setting: each changes the last one")
         return self.discrete.nearest(point, point, self.actions) if self.discrete else point
 
     def decode_action(self, action: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

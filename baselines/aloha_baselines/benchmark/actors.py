@@ -11,6 +11,7 @@ from gymnasium.spaces import Box, Discrete, Space
 from aloha_baselines.benchmark.copies import is_torch_module
 from aloha_baselines.benchmark.players import as_array
 from aloha_env import checks
+from aloha_env.checks import InputError
 
 DISCRETE_MEANINGS = ("values", "logits", "probabilities")
 GAUSSIAN_MEANINGS = ("gaussian", "squashed gaussian")
@@ -33,35 +34,35 @@ class Outputs:
         unsuited = GAUSSIAN_MEANINGS if isinstance(self.space, Discrete) else DISCRETE_MEANINGS
         if self.meaning in unsuited:
             suited = ", ".join(repr(meaning) for meaning in MEANINGS if meaning not in unsuited)
-            raise ValueError(f"returns={self.meaning!r} does not suit actions in {self.space}; these do: {suited}")
+            raise InputError(f"returns={self.meaning!r} does not suit actions in {self.space}; these do: {suited}")
 
     def actions(self, output: object, rows: int, deterministic: bool) -> np.ndarray:
         """The actions for one array: they themselves, or a number for each discrete action."""
         array = as_array(output)
         if self.meaning in GAUSSIAN_MEANINGS:
-            raise ValueError(f"returns={self.meaning!r} needs a torch module that returns (mean, log_std)")
+            raise InputError(f"returns={self.meaning!r} needs a torch module that returns (mean, log_std)")
         if not isinstance(self.space, Discrete) or self.meaning == "actions":
             return array
         if array.shape == (rows, self.space.n):
             if np.isnan(array).any():
-                raise ValueError(f"its outputs must be numbers, got {checks.show(array)}")
+                raise InputError(f"its outputs must be numbers, got {checks.show(array)}")
             return array.argmax(axis=1) if deterministic else self._sample(array)
         if self.meaning is not None:
-            raise ValueError(f"its {self.meaning} must have shape {(rows, int(self.space.n))}, got {array.shape}")
+            raise InputError(f"its {self.meaning} must have shape {(rows, int(self.space.n))}, got {array.shape}")
         return array
 
     def _sample(self, array: np.ndarray) -> np.ndarray:
         if self.meaning is None:
-            raise ValueError(
+            raise InputError(
                 "its outputs could be logits, probabilities or values, so they cannot be sampled. Write "
                 'aloha_agents.Agent(policy, returns="logits") or returns="probabilities", or play the highest with '
                 "Agent(policy, deterministic=True)"
             )
         if self.meaning == "values":
-            raise ValueError('values cannot be sampled: write Agent(policy, returns="values", deterministic=True)')
+            raise InputError('values cannot be sampled: write Agent(policy, returns="values", deterministic=True)')
         if self.meaning == "probabilities":
             if (array < 0).any() or not np.allclose(array.sum(axis=1), 1, atol=1e-2):
-                raise ValueError(
+                raise InputError(
                     f"the probabilities of a row must be at least 0 and sum to 1, got {checks.show(array)}"
                 )
             with np.errstate(divide="ignore"):
@@ -102,7 +103,7 @@ def require_optional(method_name: str, parameters: dict[str, inspect.Parameter],
     for name, parameter in parameters.items():
         is_variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
         if parameter.default is parameter.empty and not is_variadic and name not in offered:
-            raise ValueError(f"its {method_name} needs the argument {name!r}: {WRITE_PREDICT}")
+            raise InputError(f"its {method_name} needs the argument {name!r}: {WRITE_PREDICT}")
 
 
 def call_with_tensors(module: Any, method: Callable[..., object], seen: object, **arguments: object) -> Any:
@@ -147,9 +148,9 @@ class Predictor:
         if self._is_pair(result, len(starts)):
             result, self._state = result
             if self._state is not None and "state" not in self._taken:
-                raise ValueError(f"its predict returns a second value, but takes no `state`: {WRITE_PREDICT}")
+                raise InputError(f"its predict returns a second value, but takes no `state`: {WRITE_PREDICT}")
         elif isinstance(result, tuple):
-            raise ValueError(f"its predict returns {len(result)} values: {WRITE_PREDICT}")
+            raise InputError(f"its predict returns {len(result)} values: {WRITE_PREDICT}")
         return self._outputs.actions(result, len(starts), deterministic)
 
     def _is_pair(self, result: object, rows: int) -> bool:

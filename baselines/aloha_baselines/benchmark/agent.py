@@ -11,7 +11,7 @@ from aloha_baselines.benchmark.models import as_ours, check_same_meaning, reimpo
 from aloha_baselines.benchmark.policy_spec import Given, PolicySpec, Trained, UnsuitedError, takes_a_batch
 from aloha_env import checks
 from aloha_env.adapter import origin_of_spaces
-from aloha_env.checks import require_torch_stack
+from aloha_env.checks import InputError, require_torch_stack
 from aloha_env.core import Task
 from aloha_env.core.rules import TaskDescription, without_threads
 from aloha_env.core.view import View, view_from
@@ -62,19 +62,19 @@ class Agent:
         **options: object,
     ) -> None:
         if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-            raise ValueError(
+            raise InputError(
                 f"an Agent's policy must be a loaded model, a torch module or a function, got {checks.show(policy)}"
             )
         if inspect.ismethod(policy) and policy.__name__ == "predict":
-            raise ValueError("give an Agent the model itself, and not its predict")
+            raise InputError("give an Agent the model itself, and not its predict")
         if returns is not None and not takes_a_batch(policy):
-            raise ValueError(f"returns={returns!r} is for a model or a module: a function must return the action")
+            raise InputError(f"returns={returns!r} is for a model or a module: a function must return the action")
         self.policy, self.options = policy, plain_options(options)
         self.deterministic = None if deterministic is None else checks.flag("deterministic", deterministic)
         self.returns = None if returns is None else checks.choice("value of returns", returns, MEANINGS)
         self.wrappers = [wrappers] if callable(wrappers) else wrappers
         if isinstance(self.wrappers, list | tuple) and not all(callable(wrapper) for wrapper in self.wrappers):
-            raise ValueError(f"wrappers must be callables that each take an environment, got {checks.show(wrappers)}")
+            raise InputError(f"wrappers must be callables that each take an environment, got {checks.show(wrappers)}")
 
     def spec(self, task: Task) -> PolicySpec:
         """How to play it on a task. It is an error if it would not act there as it did in training."""
@@ -109,7 +109,7 @@ class Agent:
             raise UnsuitedError(f"it was trained on {trained_view.task_id}, another kind of task")
         for name in self.options.keys() & task.chosen_options:
             if task.with_options({name: self.options[name]}).view != task.view:
-                raise ValueError(f"it has {name}={self.options[name]}, but the task has {task.options()[name]}")
+                raise InputError(f"it has {name}={self.options[name]}, but the task has {task.options()[name]}")
         if trained_view is None:
             task.with_options(self.options)  # It refuses one without effect.
             return self.options
@@ -127,7 +127,7 @@ def training_of(policy: object) -> Training | None:
     if live is not None or not was_trained_further(agent.policy):
         return live or _stored(agent.policy)
     if agent.wrappers is None:
-        raise ValueError(
+        raise InputError(
             "this exported model was trained further, and its file does not say on which options. Load it with "
             "env= its training environment, or write aloha_agents.Agent(model, wrappers=[]) and give the options"
         )
@@ -172,7 +172,7 @@ def _trained_view(agent: Agent) -> View | None:
         try:
             check_same_meaning(stored.view, live.view, ignored=("slots_per_step",))
         except UnsuitedError as error:
-            raise ValueError(
+            raise InputError(
                 f"{error}, in the environment that it was loaded into. If it was trained on there, "
                 "write aloha_agents.Agent(model, wrappers=model.get_env())"
             ) from None
@@ -201,7 +201,7 @@ def specs_of(name: str, runs: Sequence[object], task: Task) -> list[PolicySpec]:
     originals = [Original((spec.factory, spec.wrapping)) for spec in specs] if len(specs) > 1 else []
     seeds = [run.about["seed"] for run in runs if isinstance(run, Trained)]
     if len(set(seeds)) < len(seeds) or any(one.is_like(other) for one, other in itertools.combinations(originals, 2)):
-        raise ValueError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
+        raise InputError(f"the policy {name!r} has two runs of one seed, which would understate training variance")
     return specs
 
 
@@ -214,7 +214,7 @@ def _spec(policy: object, task: Task) -> PolicySpec:
     if isinstance(policy, Agent):
         return policy.spec(task)
     if not callable(policy):
-        raise ValueError(f"a policy must be a name, a path, a callable or have predict, got {checks.show(policy)}")
+        raise InputError(f"a policy must be a name, a path, a callable or have predict, got {checks.show(policy)}")
     kind = "oracle" if getattr(policy, "oracle", False) else "user"
     return PolicySpec(policy, kind)
 
@@ -236,7 +236,7 @@ def as_played(task: Task, policies: Sequence[object], given: OptionValues) -> Ta
     played, *others = candidates or [task.with_options(given)]
     for other in others:
         if differing := _differences(played, other):
-            raise ValueError(
+            raise InputError(
                 f"the policies of {task.task_id} were trained with different values of {', '.join(differing)}: "
                 "give the values that all should play with, or --standard (standard=True in Python)"
             )
@@ -250,7 +250,7 @@ def as_played(task: Task, policies: Sequence[object], given: OptionValues) -> Ta
 def _require_same_definition(task: Task, training: Training) -> None:
     then, now = training.task["definition"], task.describe()["definition"]
     if then != now:
-        raise ValueError(
+        raise InputError(
             f"{task.task_id} was {then} in training, but is now {now}. Register it as it was, "
             "or give benchmark --standard (standard=True in Python) to play it as it is now"
         )

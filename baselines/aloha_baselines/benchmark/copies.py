@@ -19,6 +19,8 @@ import numpy as np
 from gymnasium.spaces import Space
 from threadpoolctl import threadpool_limits
 
+from aloha_env.checks import InputError
+
 Thing = TypeVar("Thing")
 
 # What a Stable-Baselines3 model needs for training only. These hold files, processes and gigabytes.
@@ -201,7 +203,7 @@ class Original(Generic[Thing]):
     def require_no_coroutine(self) -> None:
         for part in self.unpicklable:
             if isinstance(part, Iterator) and not isinstance(part, io.IOBase):
-                raise ValueError(
+                raise InputError(
                     f"it holds a {type(part).__name__}, which cannot be copied for each agent and episode: "
                     "give a factory that makes it anew"
                 )

@@ -11,6 +11,7 @@ from aloha_baselines.benchmark.players import Turn, as_actions
 from aloha_baselines.benchmark.policy_spec import PolicySpec, UnsuitedError
 from aloha_env import checks
 from aloha_env.adapter import origin_of_spaces
+from aloha_env.checks import InputError
 from aloha_env.core import Task, View
 from aloha_env.core.view import view_from
 
@@ -57,7 +58,7 @@ class OutsidePolicy:
         masks = {}
         if isinstance(self._actor, Predictor) and self._actor.takes_masks:
             if turn.action_masks is None and not self._wrappers_are_known:
-                raise ValueError(f"it was trained with action masks: give the wrapper that has action_masks, in {_SAY}")
+                raise InputError(f"it was trained with action masks: give the wrapper that has action_masks, in {_SAY}")
             masks["action_masks"] = turn.action_masks
         chosen = self._actor(turn.observations, turn.starts, self._deterministic, **masks)
         return as_actions(chosen, rows, self._action_space.shape or ())
@@ -78,7 +79,7 @@ def as_ours(model: Any) -> Any:
         return model
     normaliser = model.get_vec_normalize_env() if is_sb3_model(model) else None
     if normaliser is not None and normaliser.norm_obs:
-        raise ValueError(
+        raise InputError(
             "this exported model was trained on under a VecNormalize of its observations, which its predict does not "
             "apply. Its features are scaled already: train on with VecNormalize(venv, norm_obs=False)"
         )
@@ -109,7 +110,7 @@ def _check_model(model: Any, spec: PolicySpec, view: View) -> None:
     behind_wrappers = spec.wrapping or view
     if not spec.wrappers_are_known:
         if lost := set(getattr(model, "dropped_wrappers", ())) - TRANSPARENT - {"VecNormalize"}:
-            raise ValueError(f"its model was trained under {min(lost)}: give the model itself, and not a factory of it")
+            raise InputError(f"its model was trained under {min(lost)}: give the model itself, and not a factory of it")
         if origin := origin_of_spaces(model):
             check_same_meaning(view_from(origin["view"]), view, ignored=("slots_per_step",))
     _check_spaces(model, behind_wrappers.observation_space, behind_wrappers.action_space, spec.wrappers_are_known)
@@ -120,12 +121,12 @@ def _check_model(model: Any, spec: PolicySpec, view: View) -> None:
 def _check_spaces(model: Any, seen: Space, acted: Space, wrappers_are_known: bool) -> None:
     theirs = model.observation_space
     if theirs.shape != seen.shape or (theirs != seen and not wrappers_are_known):
-        raise ValueError(
+        raise InputError(
             f"it was trained on observations in {checks.show(theirs)}, but would get {checks.show(seen)}. Say which "
             f"wrappers (such as a frame stack, or [] for none) and which feedback it had: {_SAY}"
         )
     if model.action_space != acted:
-        raise ValueError(
+        raise InputError(
             f"it was trained with actions in {checks.show(model.action_space)}, but would have {checks.show(acted)}. "
             "Say which it had, as in aloha_agents.Agent(model, discrete_actions='grid'), or which wrappers"
         )
@@ -145,9 +146,9 @@ def _check_not_normalised(model: Any, spec: PolicySpec, view: View) -> None:
     elif is_on_policy or not getattr(model, "num_timesteps", True):
         was_normalised = raw is not None  # Only under VecNormalize does such an algorithm keep raw observations too.
     else:
-        raise ValueError(f"it keeps no sign of whether it had a VecNormalize. Say so, or [] for none: {_SAY}")
+        raise InputError(f"it keeps no sign of whether it had a VecNormalize. Say so, or [] for none: {_SAY}")
     if was_normalised:
-        raise ValueError(
+        raise InputError(
             "it seems to have been trained on changed observations, as under VecNormalize. "
             "Say so: aloha_agents.Agent(model, wrappers=[lambda venv: VecNormalize.load(path, venv)])"
         )

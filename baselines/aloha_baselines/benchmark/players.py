@@ -9,6 +9,7 @@ from gymnasium.spaces import Box, Discrete, Space
 from aloha_baselines.benchmark.copies import Original
 from aloha_baselines.policy import Policy
 from aloha_env import checks
+from aloha_env.checks import InputError
 
 
 class Turn(NamedTuple):
@@ -54,7 +55,7 @@ def as_actions(chosen: object, count: int, shape: tuple[int, ...]) -> np.ndarray
     if count == 1:
         allowed.append(shape)
     if actions.shape not in allowed:
-        raise ValueError(
+        raise InputError(
             f"the policy must return an action of shape {shape} for each of {count} observations, "
             f"got shape {actions.shape}"
         )

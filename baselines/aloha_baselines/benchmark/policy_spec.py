@@ -12,6 +12,7 @@ from aloha_baselines.benchmark.copies import Original, is_torch_module
 from aloha_baselines.benchmark.players import Player
 from aloha_env import checks
 from aloha_env.adapter import TaskAccess
+from aloha_env.checks import InputError
 from aloha_env.core.view import View, with_rng
 from aloha_env.options import OptionValues
 from aloha_env.tasks import Task
@@ -25,7 +26,7 @@ _FACTORY = (
 )
 
 
-class UnsuitedError(ValueError):
+class UnsuitedError(InputError):
     """A policy is not made for a task, though it may be for another."""
 
 
@@ -118,9 +119,9 @@ def new_policy(factory: Original[Factory], given: View | TaskAccess, rng: np.ran
     try:
         made = own_factory(with_rng(given, rng.spawn(1)[0]) if isinstance(given, View) else given)
     except (TypeError, IndexError) as error:  # As when a function of an observation is given a view.
-        raise ValueError(f"{error!r}. {_FACTORY}") from error
+        raise InputError(f"{error!r}. {_FACTORY}") from error
     if not takes_a_batch(made) and not callable(made):
-        raise ValueError(f"{_FACTORY}. This one returned {checks.show(made)}")
+        raise InputError(f"{_FACTORY}. This one returned {checks.show(made)}")
     if not isinstance(given, View):
         return made
     # The factory may have set a constant seed. A copy has other coins, but would lose its ties to a coroutine.

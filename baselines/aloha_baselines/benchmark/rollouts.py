@@ -22,6 +22,7 @@ from aloha_baselines.benchmark.players import (
 from aloha_baselines.benchmark.policy_spec import PolicySpec, new_policy, takes_a_batch
 from aloha_baselines.benchmark.scores import summarise
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Task
 from aloha_env.core.engine import REQUIRED_INFO_KEYS
 from aloha_env.core.metrics import Steps
@@ -53,7 +54,7 @@ class Episodes:
         info = report.info()
         for key in REQUIRED_INFO_KEYS:
             if key not in info:
-                raise ValueError(
+                raise InputError(
                     f"every info of {task.task_id} needs the keys {REQUIRED_INFO_KEYS}, but it lacks {key!r}"
                 )
         present = task.present_agents(info).ravel()
@@ -106,7 +107,7 @@ _BYTES_FOR_A_BATCH = 2**30
 _BYTES_FOR_A_STEP = 400
 
 
-class PolicyError(ValueError):
+class PolicyError(InputError):
     """A failure of the policy, and not of the task."""
 
 

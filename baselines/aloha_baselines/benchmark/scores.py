@@ -8,6 +8,7 @@ import scipy  # It imports each of its slow parts on first use.
 from aloha_baselines.benchmark.protocol import BOOTSTRAP_RESAMPLES, FEW_EPISODES, SETTLED_SHARE
 from aloha_baselines.records import Estimate
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Metric, Task
 from aloha_env.core.metrics import Steps, share_of
 from aloha_env.simulation import student_margin
@@ -22,8 +23,8 @@ def score_of(reward: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return np.where(reference < 0, 2 - ratio, ratio)
 
 
-def no_reference(task: Task, problem: str) -> ValueError:
-    return ValueError(
+def no_reference(task: Task, problem: str) -> InputError:
+    return InputError(
         f"{task.task_id} has no score, since {problem}. That is its {task.reference_name()}, in "
         "info['optimal_sum_rate']: with queues, raise the load or max_episode_steps"
     )
@@ -80,10 +81,10 @@ def _measure(task: Task, metric: Metric, steps: Steps) -> np.ndarray:
     try:
         values = np.asarray(metric.per_episode(steps), float)
     except KeyError as error:
-        raise ValueError(f"{what} reads {error}, which is not recorded: {checks.suggestion(error, steps)}") from error
+        raise InputError(f"{what} reads {error}, which is not recorded: {checks.suggestion(error, steps)}") from error
     count = len(steps["reward"])
     if values.shape != (count,) or not np.isfinite(values).all():
-        raise ValueError(f"{what} must give a finite number for each of {count} episodes, got {checks.show(values)}")
+        raise InputError(f"{what} must give a finite number for each of {count} episodes, got {checks.show(values)}")
     return values
 
 

@@ -19,6 +19,7 @@ from aloha_baselines.benchmark.actors import (
 from aloha_baselines.benchmark.copies import copied
 from aloha_baselines.benchmark.players import as_array
 from aloha_env import checks
+from aloha_env.checks import InputError
 
 # CleanRL's actors of SAC and of PPO.
 _SAMPLING_METHODS = ("get_action", "get_action_and_value")
@@ -53,14 +54,14 @@ class ModuleActor:
                 return result[2] if deterministic else result[0]
             result = self._action_part(result, rows)
             if coins is not None and not torch.equal(coins, torch.get_rng_state()):
-                raise ValueError(
+                raise InputError(
                     "it returns samples, and cannot be asked for its likeliest action. "
                     "To score the samples, write aloha_agents.Agent(module, deterministic=False)"
                 )
         if isinstance(result, Distribution):
             return _from_distribution(result, deterministic)
         if not isinstance(result, torch.Tensor | np.ndarray | int):
-            raise ValueError(f"its {self._method_name} returns a {type(result).__name__}: write {_WRITE_FUNCTION}")
+            raise InputError(f"its {self._method_name} returns a {type(result).__name__}: write {_WRITE_FUNCTION}")
         actions = self._outputs.actions(result, rows, deterministic)
         return self._clipped(actions) if self._method_name == "get_action_and_value" else actions
 
@@ -83,7 +84,7 @@ class ModuleActor:
         spare = copied(self._module)
         result = call_with_tensors(spare, spare, seen)
         if isinstance(result, torch.Tensor) and isinstance(self._outputs.space, Box):
-            raise ValueError(
+            raise InputError(
                 f"it has both forward and {sampling}. If forward returns its actions, write "
                 f'aloha_agents.Agent(module, returns="actions"), and else {_WRITE_FUNCTION}'
             )
@@ -116,14 +117,14 @@ class ModuleActor:
     def _require_no_memory(self, result: Sequence[object]) -> None:
         unknown = [name for name in self._parameters if name not in _NO_MEMORY]
         if unknown and any(part is not None for part in result[1:]):
-            raise ValueError(
+            raise InputError(
                 f"its {self._method_name} takes {unknown[0]!r} and we got a tuple from it, so it may have a state to "
                 f"carry from step to step: {WRITE_PREDICT}"
             )
 
     def _gaussian(self, result: Sequence[object], deterministic: bool) -> np.ndarray:
         if len(result) < 2 or not (self._has_action_shape(result[0]) and self._has_action_shape(result[1])):
-            raise ValueError(f"returns={self._outputs.meaning!r} needs (mean, log_std), got {_shapes(result)}")
+            raise InputError(f"returns={self._outputs.meaning!r} needs (mean, log_std), got {_shapes(result)}")
         return self._outputs.gaussian_actions(result[0], result[1], deterministic)
 
     def _has_action_shape(self, part: object) -> bool:
@@ -160,7 +161,7 @@ class ModuleActor:
                 'returns="squashed gaussian" for the (mean, log_std) of SAC, "gaussian" for that of PPO, or "actions" '
                 "if they come first"
             )
-        raise ValueError(
+        raise InputError(
             f"its {self._method_name} returns {_shapes(result)}, which leaves the actions unclear. "
             f"Write aloha_agents.Agent(module, returns=...), with {choices}"
         )
@@ -177,7 +178,7 @@ def _from_distribution(distribution: Distribution, deterministic: bool) -> torch
     try:
         return distribution.mode
     except NotImplementedError:
-        raise ValueError(
+        raise InputError(
             f"its distribution, {checks.show(distribution)}, does not know its likeliest action. Score its samples "
             f"with aloha_agents.Agent(module, deterministic=False), or write {_WRITE_FUNCTION}"
         ) from None

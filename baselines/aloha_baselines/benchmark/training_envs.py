@@ -13,6 +13,7 @@ from aloha_baselines.benchmark.copies import copied
 from aloha_baselines.benchmark.models import TRANSPARENT
 from aloha_baselines.benchmark.wrapping import Wrapper, layers
 from aloha_env.adapter import TaskAccess
+from aloha_env.checks import InputError
 from aloha_env.core import Task
 
 _SAY = "say how to build it, as in aloha_agents.Agent(model, wrappers=[...])"
@@ -21,7 +22,7 @@ _SAY = "say how to build it, as in aloha_agents.Agent(model, wrappers=[...])"
 def training_wrappers(env: object) -> list[Wrapper]:
     """How to build a live environment's wrappers again, innermost first. Those in closed processes are unknown."""
     if not isinstance(env, gymnasium.Env | VecEnv):
-        raise ValueError(f"the wrappers of {env!r} cannot be read: list the Gymnasium wrappers of one environment")
+        raise InputError(f"the wrappers of {env!r} cannot be read: list the Gymnasium wrappers of one environment")
     innermost_first = [layer for layer in layers(env) if type(layer).__name__ not in TRANSPARENT][::-1]
     if isinstance(env, gymnasium.Env):
         return [_Rewrap(layer) for layer in innermost_first]
@@ -39,7 +40,7 @@ def _require_no_remote_wrappers(venv: SubprocVecEnv) -> None:
     printed = re.sub(r"<[^<>]*-v\d+>", "", venv.env_method("__str__", indices=0)[0])
     for name in re.findall(r"<(\w+)", printed)[:-1]:
         if name not in TRANSPARENT:
-            raise ValueError(f"it was trained under {name} in another process: {_SAY}")
+            raise InputError(f"it was trained under {name} in another process: {_SAY}")
 
 
 def training_task(env: object) -> Task | None:
@@ -69,7 +70,7 @@ def _vec_wrapper(layer: object) -> Wrapper:
     if type(layer) is VecFrameStack and isinstance(layer.observation_space, gymnasium.spaces.Box):
         order = "first" if layer.stacked_obs.channels_first else "last"
         return functools.partial(VecFrameStack, n_stack=layer.stacked_obs.n_stack, channels_order=order)
-    raise ValueError(f"it was trained under {type(layer).__name__}: {_SAY}")
+    raise InputError(f"it was trained under {type(layer).__name__}: {_SAY}")
 
 
 def _normalised(trained: VecNormalize, venv: VecEnv) -> VecNormalize:
@@ -90,7 +91,7 @@ class _Rewrap:
         try:
             self._template = copy.deepcopy(layer, marks)
         except Exception as error:  # Copying may raise anything.
-            raise ValueError(f"its wrapper {type(layer).__name__} cannot be copied ({error}): {_SAY}") from error
+            raise InputError(f"its wrapper {type(layer).__name__} cannot be copied ({error}): {_SAY}") from error
 
     def __call__(self, env: gymnasium.Env) -> gymnasium.Wrapper:
         return copy.deepcopy(self._template, {id(self._inner): env, id(self._base): env.unwrapped})

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from aloha_env import checks, named_modules
+from aloha_env.checks import InputError
 
 Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
@@ -71,11 +72,11 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
             yield
         return
     if jobs is not None:
-        raise ValueError(f"jobs={jobs} does nothing beside a scheduler, whose workers take the jobs")
+        raise InputError(f"jobs={jobs} does nothing beside a scheduler, whose workers take the jobs")
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError("a scheduler needs Dask: install the extra, as in pip install '.[dask]'") from None
+        raise InputError("a scheduler needs Dask: install the extra, as in pip install '.[dask]'") from None
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:

@@ -24,6 +24,7 @@ from aloha_baselines.benchmark.players import CopyForEachIndex, Player, Turn, jo
 from aloha_baselines.benchmark.protocol import VALIDATION_SEEDS
 from aloha_baselines.benchmark.rollouts import Episodes
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import Task
 from aloha_env.core.engine import Info
 from aloha_env.core.metrics import Steps
@@ -119,12 +120,12 @@ class _Table:
         self._has_played = False
         self._go_on()
         if not self._has_played:
-            raise ValueError("a wrapper answered an action without stepping its environment")
+            raise InputError("a wrapper answered an action without stepping its environment")
         self._seat_newcomers()
 
     def take(self, row: int, action: object) -> None:
         if self._has_played and self.episodes.task.agent_shape:
-            raise ValueError("with many agents, a wrapper cannot repeat an action: let the policy repeat it")
+            raise InputError("with many agents, a wrapper cannot repeat an action: let the policy repeat it")
         if self.episodes.turn.present[row]:
             self._taken[row] = action
             self._go_on()
@@ -243,7 +244,7 @@ class Wrappers:
         depth = len(list(layers(self._stack)))
         most_agents = (sys.getrecursionlimit() - _SPARE_FRAMES) // (depth + 3)
         if depth and math.prod(task.agent_shape) > most_agents:
-            raise ValueError(
+            raise InputError(
                 f"its Gymnasium wrappers can serve {most_agents} agents at once, got {task.agent_shape[0]}: "
                 "use those of a VecEnv, or call sys.setrecursionlimit and give jobs=1"
             )
@@ -258,13 +259,13 @@ class Wrappers:
             try:
                 venv = _wrapped(venv, wrapper, VecEnv)
             except Exception as error:  # A wrapper may raise anything.
-                raise ValueError(
+                raise InputError(
                     f"the wrapper {checks.show(wrapper)} gave {error!r} for a VecEnv, and the first wrapper that took "
                     f"no Gymnasium environment gave {self._refusal}. List Gymnasium wrappers of a single environment, "
                     "then VecEnv wrappers, and leave out DummyVecEnv and its like"
                 ) from error
             if type(venv).step is not VecEnv.step:
-                raise ValueError(f"{type(venv).__name__} overrides step: a VecEnv wrapper must use step_wait")
+                raise InputError(f"{type(venv).__name__} overrides step: a VecEnv wrapper must use step_wait")
             _freeze_statistics(venv)
         return venv
 
@@ -300,7 +301,7 @@ def _freeze_statistics(layer: object) -> None:
         return
     statistics = layer.obs_rms if getattr(layer, "norm_obs", True) else {}
     if any(one.count < 1 for one in (statistics.values() if isinstance(statistics, dict) else [statistics])):
-        raise ValueError(
+        raise InputError(
             f"its {type(layer).__name__} has no statistics. Give those of training, as in "
             "wrappers=[lambda venv: VecNormalize.load(path, venv)], or the training environment itself as wrappers"
         )
@@ -310,7 +311,7 @@ def require_blind(task: Task, wrappers: Sequence[Wrapper]) -> None:
     """Refuse wrappers that pass the reward or the info on. With constants there, it would not act as trained."""
     usual, again, high, low = (_shown_under(task, Wrappers(task, wrappers, value)) for value in (1.0, 1.0, 1e3, -1e3))
     if usual == again and not usual == high == low:  # Wrappers with unseeded coins differ even from themselves.
-        raise ValueError(
+        raise InputError(
             "its wrappers show it the reward or the info, but a policy under evaluation sees observations only. "
             "Compute what it needs from those, or give a factory with the attribute oracle = True"
         )

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from helpers import ROOT, SIGMAS, as_json, exact_rate, python
 
+from aloha_agents.cli import main
+from aloha_agents.cli.commands import HANDLERS
 from aloha_baselines.figures import FIGURES
 from aloha_env import Network, simulate
 
@@ -268,3 +270,9 @@ def test_a_very_short_run_says_so(command, tmp_path):
 
 def test_a_flag_of_other_commands_names_them(refusal):
     assert "'--jobs': it is a flag of train, benchmark" in refusal("evaluate", "SlottedAloha-v0", "--jobs", 1)
+
+
+def test_a_fault_of_ours_is_not_shown_as_the_users_mistake(monkeypatch):
+    monkeypatch.setitem(HANDLERS, "optimum", lambda options: np.zeros(2) + np.zeros(3))
+    with pytest.raises(ValueError, match="broadcast"):
+        main(["optimum", "--num-nodes", "5", "--snr-db", "0"])

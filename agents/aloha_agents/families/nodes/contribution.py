@@ -5,6 +5,7 @@ import numpy as np
 from aloha_agents.families.nodes.features import NodeOptions
 from aloha_agents.learner.shaping import Shaping, Transition
 from aloha_agents.recipes.recipe import Recipe
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.noma import NomaTask
 from aloha_env.kernel.jit import compiled, inlined
 from aloha_env.kernel.receivers import decoded_up_to
@@ -32,7 +33,7 @@ class Contribution(Shaping[NomaTask]):
     def __init__(self, task: NomaTask, recipe: Recipe) -> None:
         super().__init__(task, recipe)
         if not isinstance(task, NomaTask) or not task.see_fading:
-            raise ValueError(
+            raise InputError(
                 "shaping='contribution' needs SlottedAlohaNoma-v0 with see_fading=True: give shaping='turns'"
             )
         self._view = task.view

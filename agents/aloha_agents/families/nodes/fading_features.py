@@ -8,6 +8,7 @@ from aloha_agents.families.nodes.features import NodeOptions
 from aloha_agents.policies.features import Features
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.view import NodeView
 
 # Tries are sorted into bins with these gains between them.
@@ -29,7 +30,7 @@ class FadingFeatures(Features[NodeView]):
     def __init__(self, view: NodeView, recipe: Recipe) -> None:
         super().__init__(view)
         if "fading" not in view.columns or view.num_channels > 1:
-            raise ValueError(
+            raise InputError(
                 "features='fading' need see_fading=True and one channel: give features='history' for these options"
             )
         self._periods = recipe.part(NodeOptions).periods

@@ -9,6 +9,7 @@ import numpy as np
 from aloha_agents.policies.features import Features
 from aloha_agents.recipes.recipe import LONGEST_LIST, Recipe
 from aloha_baselines.policy import State
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.view import NodeView
 from aloha_env.kernel.jit import compiled
 from aloha_env.options import ListOf, Number, Whole, check_options, option
@@ -80,7 +81,7 @@ class HistoryFeatures(Features[NodeView]):
     def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
         shapes = [part.shape[1:] for part in state]
         if shapes != self._state_shapes:  # The compiled code does not check them.
-            raise ValueError(
+            raise InputError(
                 f"the state must be this policy's own, with rows of shapes {self._state_shapes}, got {shapes}"
             )
         history, in_period, averages, slots = state

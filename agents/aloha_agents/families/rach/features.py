@@ -8,6 +8,7 @@ from gymnasium.spaces import Box, Space
 from aloha_agents.policies.features import LEAST_SHARE, OUTPUT_REACH, Features, update_averages
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
+from aloha_env.checks import InputError
 from aloha_env.families.rach.view import BarringView
 
 
@@ -20,7 +21,7 @@ class BarringFeatures(Features[BarringView]):
     def __init__(self, view: BarringView, recipe: Recipe) -> None:
         super().__init__(view)
         if not view.see_collisions or view.transmit_probs[0] == 0:
-            raise ValueError(
+            raise InputError(
                 "features='barring' needs see_collisions=True and barring factors above 0: "
                 "give features='timers' or 'general'"
             )

@@ -4,6 +4,7 @@ import numpy as np
 
 from aloha_agents.learner.shaping import Shaping, Transition
 from aloha_agents.recipes.recipe import Recipe
+from aloha_env.checks import InputError
 from aloha_env.families.rach.bursts import SLOT_MS, STEP_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.receiver.rewards import DeliveredLessDelay
@@ -55,7 +56,7 @@ class Admissions(Shaping[RachTask]):
     def __init__(self, task: RachTask, recipe: Recipe) -> None:
         super().__init__(task, recipe)
         if not task.first_attempts_only:
-            raise ValueError("shaping='admissions' needs first_attempts_only=True: give shaping='attempts'")
+            raise InputError("shaping='admissions' needs first_attempts_only=True: give shaping='attempts'")
         options = task.options()
         self._delay_cost, self._drop_cost = options.get("delay_cost", 0), options.get("drop_cost", 0)
         self._capacity = min(task.num_grants, options["num_channels"] / np.e)  # about the most served in a slot

@@ -14,6 +14,7 @@ from aloha_agents.policies.features import FEATURE_LIMIT, Features, update_avera
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.network import THRESHOLD
 from aloha_env.options import ListOf, Number, check_options, option
@@ -41,7 +42,7 @@ class SettingOptions:
     def __post_init__(self) -> None:
         check_options(self)
         if self.opening[1] > 1:
-            raise ValueError(f"opening must be a threshold and a probability, got {checks.show(self.opening)}")
+            raise InputError(f"opening must be a threshold and a probability, got {checks.show(self.opening)}")
 
 
 class SettingFeatures(Features[ReceiverView]):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from aloha_baselines.policy import ViewController
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.view import NodeView
 
 
@@ -43,4 +44,4 @@ class NodeController(ViewController):
         """Refuse a task on which "broadcast", "see_fading" or "hear_winner" is off. Call it in `__init__`."""
         for name in options:
             if not self.view.policy_options.get(name):
-                raise ValueError(f"this baseline needs an environment with {name}=True")
+                raise InputError(f"this baseline needs an environment with {name}=True")

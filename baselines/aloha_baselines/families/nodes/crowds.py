@@ -8,6 +8,7 @@ import numpy as np
 from aloha_baselines.families.nodes.controller import NodeController
 from aloha_baselines.policy import State
 from aloha_env.adapter import TaskAccess
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.view import NodeView
 
 
@@ -61,7 +62,7 @@ class CrowdOracle(NodeController):
         networks = len(self._env.contenders)
         rows = networks * self._env.task.agents_at_once
         if networks > 1 and len(values) != rows:
-            raise ValueError(f"this oracle needs the observations of all {rows} agents at once, got {len(values)}")
+            raise InputError(f"this oracle needs the observations of all {rows} agents at once, got {len(values)}")
         return values.reshape(networks, -1)
 
 

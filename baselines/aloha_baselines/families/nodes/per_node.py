@@ -14,6 +14,7 @@ from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, tunable
 from aloha_env import simulate, theory
 from aloha_env.adapter import TaskAccess
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.fixed_set import NodeTask
 from aloha_env.families.nodes.view import NodeView
 
@@ -190,7 +191,7 @@ class RoundRobin(NodeController):
         (position,) = state
         rows = len(observations)
         if rows % self._nodes:
-            raise ValueError(f"round robin needs the observations of all {self._nodes} nodes at once, got {rows}")
+            raise InputError(f"round robin needs the observations of all {self._nodes} nodes at once, got {rows}")
         actions = np.where(position < self._senders, 1 + position % self.view.num_channels, 0)
         return actions, ((position - self._senders) % self._nodes,)
 

@@ -12,6 +12,7 @@ from aloha_baselines.families.nodes.crowds import CrowdOracle
 from aloha_baselines.policy import State
 from aloha_env import Network
 from aloha_env.adapter import TaskAccess
+from aloha_env.checks import InputError
 from aloha_env.families.nodes.engine import draw_gains
 from aloha_env.families.nodes.noma import NomaTask
 from aloha_env.kernel.jit import compiled
@@ -246,7 +247,7 @@ class PlannedBands(CrowdOracle):
         for index in indices:
             count = networks[index].num_nodes
             if rows.shape[1] < count:
-                raise ValueError(f"this oracle needs the observations of all {count} nodes at once, got {len(bands)}")
+                raise InputError(f"this oracle needs the observations of all {count} nodes at once, got {len(bands)}")
             frame = plan_frame(networks[index], self._task.threshold, self._frame, self._task.least_fairness)
             bands[rows[index, :count]] = frame.swapaxes(0, 1)
         return bands

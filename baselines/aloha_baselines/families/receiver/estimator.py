@@ -10,6 +10,7 @@ from aloha_baselines.families.receiver.static import FixedSettings
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, ratio_between_phases, tunable
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.families.common.references import SIC_NODES, SIC_SNR_DB, equal_snr_references
 from aloha_env.families.receiver.observations import Feedback
 from aloha_env.families.receiver.view import ReceiverView
@@ -167,7 +168,7 @@ class SicEstimator(Estimator):
 
     def _measure(self, feedback: Feedback, mean: np.ndarray, shares: np.ndarray) -> State:
         if feedback.power is None or feedback.decoded_power is None:
-            raise ValueError("the SIC estimator needs feedback='power' or 'full', got 'counts'")
+            raise InputError("the SIC estimator needs feedback='power' or 'full', got 'counts'")
         threshold, probs = self.view.actions.decode(feedback.action)
         attempt_prob = probs[:, 0]
         decoded = feedback.decoded_packets / self.view.observations.slots_per_step

@@ -22,6 +22,7 @@ import numpy as np
 from aloha_baselines.families.receiver.controller import SettingController
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, ratio_between_phases, tunable
+from aloha_env.checks import InputError
 from aloha_env.families.receiver.view import ReceiverView
 from aloha_env.theory.fixed_point import mean_waits
 
@@ -108,7 +109,7 @@ class TwoRules(SettingController):
 
     def __init__(self, view: ReceiverView, settings: TwoRulesSettings) -> None:
         if view.observations.feedback == "counts":
-            raise ValueError("two-rules needs feedback='power' or 'full', got 'counts'")
+            raise InputError("two-rules needs feedback='power' or 'full', got 'counts'")
         super().__init__(view)
         self._settings = settings
 
