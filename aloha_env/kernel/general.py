@@ -3,8 +3,12 @@
 In a slot, the calendar names the senders, and they spread over the channels. On each channel their powers are drawn,
 and the receiver answers them.
 """
+
 # ruff: noqa: SIM102
 
+import math
+
+import numpy as np
 from numba import int64, uint32, uint64
 
 from aloha_env.kernel import state
@@ -19,14 +23,13 @@ from aloha_env.kernel.bookkeeping import (
     work_done,
 )
 from aloha_env.kernel.calendar import admit, book, plan, work_to_stop_at
-from aloha_env.kernel.cellular import is_served, slots_to_retry
 from aloha_env.kernel.draws import BLOCK, next_gaussian, next_pair
 from aloha_env.kernel.intrinsics import rarely, smaller
 from aloha_env.kernel.jit import helper, inlined
 from aloha_env.kernel.links import answer, give_up, is_last_attempt, next_gain, pick
 from aloha_env.kernel.queues import deliver, discard, first_arrival
 from aloha_env.kernel.receivers import decoding_bar, is_decoded
-from aloha_env.kernel.state import NOBODY, Links, NetworkState, Queues, Scratch, longest_horizon
+from aloha_env.kernel.state import NOBODY, Links, NetworkState, Queues, Record, Scratch, longest_horizon
 
 
 @inlined
@@ -194,3 +197,27 @@ def run_general(
         close_segment(header, network.nodes, tally, slot - start)
     close_occupancy(network.phases, slot)
     return slot
+
+
+@inlined
+def is_served(medium: Record, link: Record, tally: np.ndarray, draw: float) -> bool:
+    """Decide whether a device that is alone on its preamble is detected and granted, given an Exp(1) draw.
+
+    Preambles are answered in random order, so the first that are detected are a fair sample of all.
+    """
+    attempt = link.attempts + 1
+    if draw >= attempt:  # Attempt i is missed with the chance e^-i, and then looks like an idle preamble.
+        tally[state.IDLE_SLOTS] += 1
+        return False
+    if medium.grants_left == 0:
+        tally[state.DECODING_SLOTS] += 1  # The base station heard it, so it does not count as a collision.
+        return False
+    medium.grants_left -= 1
+    tally[state.SERVED_ATTEMPTS] += attempt
+    return True
+
+
+@inlined
+def slots_to_retry(medium: Record, draw: float) -> int:
+    """Return the slots from a failed attempt until the device may send again, given an Exp(1) draw."""
+    return math.ceil(medium.least_pause + medium.backoff * math.exp(-draw))

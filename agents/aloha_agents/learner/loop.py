@@ -5,18 +5,18 @@ import time
 from pathlib import Path
 
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import KVWriter, Logger, SummaryWriter, TensorBoardOutputFormat
 from threadpoolctl import threadpool_limits
 
 from aloha_agents import runs
 from aloha_agents.learner import models
 from aloha_agents.learner.envs import training_env
-from aloha_agents.learner.logs import tensorboard_logger
 from aloha_agents.learner.plans import Plan, first_difference
 from aloha_agents.learner.torch_settings import torch_threads
 from aloha_agents.policies.trained import TrainedPolicy
 from aloha_agents.runs import About
 from aloha_baselines import storage
-from aloha_baselines.aids import progress_bar
+from aloha_baselines.aids import optional, progress_bar
 from aloha_baselines.benchmark import protocol
 from aloha_baselines.benchmark.protocol import versions
 from aloha_baselines.benchmark.rollouts import mean_score
@@ -138,3 +138,36 @@ class Trainer(BaseCallback):
         }
         storage.write_archive(self._folder / runs.CHECKPOINT, "checkpoint", header, self._learner.arrays())
         self._saved_at = time.monotonic()
+
+
+class _MarkedLog(TensorBoardOutputFormat):
+    """Its file has a name by which an overwrite tells it from a user's own logs."""
+
+    def __init__(self, folder: Path) -> None:
+        self.writer, self._is_closed = SummaryWriter(folder, filename_suffix=runs.LOG_SUFFIX), False
+
+
+class _TensorBoard(KVWriter):
+    """Writes until its first failure."""
+
+    def __init__(self, folder: Path) -> None:
+        self._aid = f"the TensorBoard log in {str(folder)!r}"
+        self._writer: TensorBoardOutputFormat | None = None
+        with optional(self._aid):
+            self._writer = _MarkedLog(folder)
+
+    def write(self, key_values: dict[str, object], key_excluded: dict[str, tuple[str, ...]], step: int = 0) -> None:
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            with optional(self._aid):
+                writer.write(key_values, key_excluded, step)
+                self._writer = writer
+
+    def close(self) -> None:
+        if self._writer is not None:
+            with optional(self._aid):
+                self._writer.close()
+
+
+def tensorboard_logger(folder: Path) -> Logger:
+    return Logger(str(folder), [_TensorBoard(folder)])

@@ -7,10 +7,8 @@ import numpy as np
 
 from aloha_agents.compat import Age, NodeFeatures
 from aloha_agents.families.common import SlotFamily
-from aloha_agents.families.nodes.contribution import Contribution
-from aloha_agents.families.nodes.fading_features import FadingFeatures
-from aloha_agents.families.nodes.features import NodeOptions, history_features
-from aloha_agents.families.nodes.shaping import Team, Turns
+from aloha_agents.families.nodes.features import FadingFeatures, NodeOptions, history_features
+from aloha_agents.families.nodes.shaping import Contribution, Team, Turns
 from aloha_agents.learner.family import FinishedRun
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env.families.nodes.task import DecisionTask

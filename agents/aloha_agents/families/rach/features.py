@@ -9,6 +9,7 @@ from aloha_agents.policies.features import LEAST_SHARE, OUTPUT_REACH, Features, 
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
 from aloha_env.checks import InputError
+from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, STEP_MS
 from aloha_env.families.rach.view import BarringView
 
 
@@ -70,3 +71,85 @@ class BarringFeatures(Features[BarringView]):
     def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
         wanted = self._log_prob(observations)[:, None] + outputs
         return np.abs(wanted - np.clip(wanted, self._log_probs[0], 0))
+
+
+# Added to a factor, which may be 0, before its logarithm is taken or a share is divided by it.
+_FACTOR_OFFSET = 0.05
+# About the share of its preambles that a busy cell serves.
+_BUSY_SHARE = 0.25
+# An output moves the factor from a running average of its logarithm. Moves from the last level would be rounded away.
+_ANCHOR_DECAY = 0.5
+_OUTPUT_UNIT = 0.5
+
+
+class TimerFeatures(Features[BarringView]):
+    """The decoded and served shares and the factor, how they differ from their running averages, and who may return.
+
+    Each served device is taken to stand for (1 - factor) / factor barred ones, which return evenly over the range of
+    the timer. The output changes the logarithm of the recent factor, and is rounded to a level.
+    """
+
+    def __init__(self, view: BarringView, recipe: Recipe) -> None:
+        super().__init__(view)
+        self._decays = np.array(recipe.memory)
+        self._log_factors = np.log(view.transmit_probs + _FACTOR_OFFSET)
+        self._soonest = round(SHORTEST_TIMER * view.barring_time_ms / STEP_MS)
+        self._latest = round(LONGEST_TIMER * view.barring_time_ms / STEP_MS)
+        self._measured_size = self._measure(np.zeros((1, self.observation_size))).shape[1]
+        self.size = self._measured_size * (1 + len(self._decays)) + 4
+
+    def used_options(self) -> Collection[str]:
+        return ["memory", "overshoot_cost"]
+
+    def output_space(self) -> Space:
+        return Box(-OUTPUT_REACH, OUTPUT_REACH, (1,), np.float32)
+
+    def initial_state(self, rows: int) -> State:
+        """The recent log factor, the steps seen, the running averages, and the returns of each coming step."""
+        return (
+            np.full(rows, self._log_factors[-1]),
+            np.zeros(rows),
+            np.zeros((rows, len(self._decays), self._measured_size)),
+            np.zeros((rows, self._latest + 1)),
+        )
+
+    def _measure(self, observations: np.ndarray) -> np.ndarray:
+        decoded = self.view.decoded_share(observations) / _BUSY_SHARE
+        served = self.view.served_share(observations) / _BUSY_SHARE
+        log_factor = self._log_factors[self.view.last_level(observations)]
+        busy = np.maximum(decoded - 0.7, 0)  # Finer, where the choice is hard.
+        return np.column_stack([decoded - 1, 5 * busy - 1, 10 * (decoded - served) - 1, 2 * log_factor + 1])
+
+    def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
+        anchor, count, averages, returns = state
+        level = self.view.last_level(observations)
+        anchor = _ANCHOR_DECAY * anchor + (1 - _ANCHOR_DECAY) * self._log_factors[level]
+        measured = self._measure(observations)
+        averages = update_averages(averages, self._decays, measured, count + 1)
+        changes = np.clip(2 * (measured[:, None] - averages), -5, 5).reshape(len(measured), -1)
+
+        factor = self.view.transmit_probs[level]
+        barred = self.view.served_share(observations) / _BUSY_SHARE * (1 - factor) / np.maximum(factor, _FACTOR_OFFSET)
+        returned = returns[:, 0]
+        returns = np.column_stack([returns[:, 1:], np.zeros(len(returns))])
+        returns[:, self._soonest :] += barred[:, None] / (self._latest + 1 - self._soonest)
+        returning = returns[:, 0]
+        outlook = [
+            2 * anchor + 1,
+            np.log1p(returning),
+            np.clip(20 * (returning - returned) * np.exp(anchor), -5, 5),  # the change in those admitted
+            np.log1p(returns.sum(axis=1)) / 3,
+        ]
+        return np.column_stack([measured, changes, *outlook]).astype(np.float32), (anchor, count + 1, averages, returns)
+
+    def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        return np.abs(self._wanted(outputs, state) - self._log_factors).argmin(axis=1)
+
+    def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        wanted = self._wanted(outputs, state)
+        return np.abs(wanted - np.clip(wanted, self._log_factors[0], self._log_factors[-1])) / _OUTPUT_UNIT
+
+    def _wanted(self, outputs: np.ndarray, state: State) -> np.ndarray:
+        """The log factor that the outputs ask for, shape [row, 1]."""
+        anchor = state[0]
+        return anchor[:, None] + _OUTPUT_UNIT * outputs

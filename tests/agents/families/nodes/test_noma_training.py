@@ -7,7 +7,7 @@ from literal import decoded_packets
 
 import aloha_agents
 import aloha_env
-from aloha_agents.families.nodes.contribution import added_packets
+from aloha_agents.families.nodes.shaping import added_packets
 from aloha_agents.learner import plans
 from aloha_agents.learner.envs import training_env
 from aloha_agents.policies.features import make_features
