@@ -97,7 +97,8 @@ def _as_they_finish(
             yield index, play_job(job)
         else:
             sent.append(index)
-    for number, summary in run_calls(_play_parcel, [(Parcel(jobs[index]),) for index in sent], processes, scheduler):
+    calls, runs_users_code = [(Parcel(jobs[index]),) for index in sent], any(not jobs[index].key for index in sent)
+    for number, summary in run_calls(_play_parcel, calls, processes, scheduler, runs_users_code):
         yield sent[number], summary
 
 

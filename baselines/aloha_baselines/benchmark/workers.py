@@ -2,9 +2,7 @@
 
 import contextlib
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from types import ModuleType
 from typing import Any, TypeVar
 
 from aloha_env import checks, named_modules
@@ -12,6 +10,7 @@ from aloha_env.checks import InputError
 
 Result = TypeVar("Result")
 _CONNECT_SECONDS = 10
+_generation = 0
 
 
 def _numbered(index: int, function: Callable[..., Result], arguments: Sequence[Any]) -> tuple[int, Result]:
@@ -24,18 +23,7 @@ def local_processes(jobs: int | None) -> int:
     return joblib.cpu_count() if jobs is None else checks.whole_number("jobs", jobs, 1, 4096)
 
 
-def _last_edit_of_users_code() -> int:
-    """The latest time of change, in ns, among the imported files that are not part of this Python's installation."""
-    latest = 0
-    for module in list(sys.modules.values()):
-        file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-        if isinstance(file, str) and not file.startswith((sys.prefix, sys.base_prefix)):
-            with contextlib.suppress(OSError):
-                latest = max(latest, os.stat(file).st_mtime_ns)
-    return latest
-
-
-def _start_worker(named_folders: dict[str, str], *surroundings: object) -> None:
+def _start_worker(named_folders: dict[str, str], generation: int) -> None:
     """joblib keeps its workers between calls, unless this function's arguments have changed."""
     named_modules.allow(named_folders)
 
@@ -57,8 +45,6 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
     import joblib
 
     if scheduler is None:
-        # Old workers would score a policy as it was before an edit, or not find it at all.
-        surroundings = (dict(named_modules.FOLDERS), tuple(sys.path), os.getcwd(), _last_edit_of_users_code())
         with (
             _safe_path_for_children(),
             joblib.parallel_config(
@@ -66,7 +52,7 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
                 n_jobs=min(local_processes(jobs), count),
                 inner_max_num_threads=1,
                 initializer=_start_worker,
-                initargs=surroundings,
+                initargs=(dict(named_modules.FOLDERS), _generation),
             ),
         ):
             yield
@@ -86,13 +72,22 @@ def _backend(jobs: int | None, count: int, scheduler: str | None) -> Iterator[No
 
 
 def run_calls(
-    function: Callable[..., Result], calls: Sequence[Sequence[Any]], jobs: int | None, scheduler: str | None = None
+    function: Callable[..., Result],
+    calls: Sequence[Sequence[Any]],
+    jobs: int | None,
+    scheduler: str | None = None,
+    runs_users_code: bool = True,
 ) -> Iterator[tuple[int, Result]]:
-    """Yield (index of the call, its result) as each finishes. `jobs=None` uses every core."""
+    """Yield (index of the call, its result) as each finishes. `jobs=None` uses every core.
+
+    A user's code gets new local workers, since old ones would run it as it was before an edit.
+    """
     import joblib
 
+    global _generation
     if not calls:
         return
+    _generation += runs_users_code
     with _backend(jobs, len(calls), scheduler):
         parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1)
         yield from parallel(joblib.delayed(_numbered)(index, function, call) for index, call in enumerate(calls))

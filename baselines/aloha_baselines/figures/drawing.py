@@ -162,7 +162,7 @@ def draw_figures(
     waiting = {name: FIGURES[name]() for name in names}
     needs = {name: _settings_in(panels) for name, panels in waiting.items()}
     settings = list(dict.fromkeys(setting for needed in needs.values() for setting in needed))
-    finished = run_calls(_simulate, [(setting, slots, seed) for setting in settings], jobs)
+    finished = run_calls(_simulate, [(setting, slots, seed) for setting in settings], jobs, runs_users_code=False)
     runs = {}
     for index, run in progress_bar(progress, "simulating", "run", len(settings), iterable=finished):
         runs[settings[index]] = run

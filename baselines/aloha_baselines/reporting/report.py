@@ -51,7 +51,8 @@ def write_report(results: Results, folder: Path, processes: int | None = 1) -> N
 
 def as_html(results: Results, processes: int | None = 1) -> str:
     tasks = by_task(results)
-    sections = dict(run_calls(_section, [(task,) for task in tasks], processes))  # Each takes a second to draw.
+    # Each takes a second to draw.
+    sections = dict(run_calls(_section, [(task,) for task in tasks], processes, runs_users_code=False))
     return results_table.render(
         "report",
         sections=[sections[index] for index in range(len(tasks))],
