@@ -355,3 +355,9 @@ def test_the_protocol_is_frozen_for_bursts_of_devices():
     env.reset(seed=protocol.TEST_SEEDS)
     (network,) = env.unwrapped.networks
     assert (network.num_nodes, network.bursts) == (14_767, (aloha_env.Burst(128, 1946),))
+
+
+@pytest.mark.parametrize("factory", [lambda view: lambda seen: np.zeros(2) + np.zeros(3), lambda view: [][0]])
+def test_an_error_in_a_users_policy_names_its_line(factory):
+    with pytest.raises(ValueError, match=rf"test_benchmarking.py, line {factory.__code__.co_firstlineno}"):
+        aloha_agents.benchmark(PAPER, [factory], episodes=2, jobs=1)

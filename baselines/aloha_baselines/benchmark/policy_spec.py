@@ -1,5 +1,6 @@
 """How the benchmark gets hold of a policy: anew for each batch of episodes, from a factory."""
 
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -119,7 +120,7 @@ def new_policy(factory: Original[Factory], given: View | TaskAccess, rng: np.ran
     try:
         made = own_factory(with_rng(given, rng.spawn(1)[0]) if isinstance(given, View) else given)
     except (TypeError, IndexError) as error:  # As when a function of an observation is given a view.
-        raise InputError(f"{error!r}. {_FACTORY}") from error
+        raise InputError(f"{with_users_line(error)}. {_FACTORY}") from error
     if not takes_a_batch(made) and not callable(made):
         raise InputError(f"{_FACTORY}. This one returned {checks.show(made)}")
     if not isinstance(given, View):
@@ -127,3 +128,12 @@ def new_policy(factory: Original[Factory], given: View | TaskAccess, rng: np.ran
     # The factory may have set a constant seed. A copy has other coins, but would lose its ties to a coroutine.
     original = Original(made)
     return made if original.unpicklable else original.copy(rng)
+
+
+def with_users_line(error: Exception) -> str:
+    """The error, and where it left the code of a user's policy."""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if not frame.f_globals.get("__name__", "").startswith(("aloha_env.", "aloha_baselines.", "aloha_agents.")):
+            file = frame.f_globals.get("__file__", frame.f_code.co_filename)  # A copied function's code names none.
+            return f"{error!r} at {file}, line {line}"
+    return repr(error)

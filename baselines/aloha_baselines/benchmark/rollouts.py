@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import traceback
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,7 +18,7 @@ from aloha_baselines.benchmark.players import (
     Player,
     Turn,
 )
-from aloha_baselines.benchmark.policy_spec import PolicySpec, new_policy, takes_a_batch
+from aloha_baselines.benchmark.policy_spec import PolicySpec, new_policy, takes_a_batch, with_users_line
 from aloha_baselines.benchmark.scores import summarise
 from aloha_env import checks
 from aloha_env.checks import InputError
@@ -116,16 +115,7 @@ def _policy_at_work() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # A user's policy may raise anything.
-        raise PolicyError(error if isinstance(error, ValueError) else f"{error!r}{_users_line(error)}") from error
-
-
-def _users_line(error: Exception) -> str:
-    """Where the error left the code of a user's policy, as " at FILE, line N"."""
-    for frame, line in traceback.walk_tb(error.__traceback__):
-        if not frame.f_globals.get("__name__", "").startswith(("aloha_env.", "aloha_baselines.", "aloha_agents.")):
-            file = frame.f_globals.get("__file__", frame.f_code.co_filename)  # A copied function's code names none.
-            return f" at {file}, line {line}"
-    return ""
+        raise PolicyError(error if isinstance(error, InputError) else with_users_line(error)) from error
 
 
 def play_batches(
