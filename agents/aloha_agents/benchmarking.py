@@ -1,10 +1,10 @@
 """`benchmark` and `evaluate`: from the names that a user gives to who plays which task, and where the results go."""
 
 import dataclasses
+import itertools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
 from aloha_agents import runs
@@ -113,10 +113,18 @@ def benchmark(
     with runs.claimed(folder):
         earlier = earlier_results(folder, overwrite)
         if earlier is not None and not comparison.repeats(earlier):
-            raise _would_lose(folder, "another benchmark")
+            raise FileExistsError(
+                f"{folder} holds another benchmark: replace it with --overwrite, or choose another --out"
+            )
         results = comparison.play(folder / "cells", jobs, scheduler, progress)
         if earlier is not None and not _scores(earlier).items() <= _scores(results).items():
-            raise _would_lose(folder, "other scores for these policies")
+            beside = next(place for n in itertools.count(1) if not (place := folder / f"again-{n}").exists())
+            beside.mkdir()
+            write_report(results, beside, jobs)
+            raise FileExistsError(
+                f"{folder} holds other scores for these policies, so the new ones are in {beside}. "
+                "With --overwrite they would have replaced the old ones"
+            )
         write_report(results, folder, jobs)
     return ResultsTable(results)
 
@@ -179,10 +187,6 @@ def evaluate(
 
 def _scores(results: Results) -> dict[tuple[str, str], list[float]]:
     return {(row["task"], row["policy"]): row["run_scores"] for row in results["rows"]}
-
-
-def _would_lose(folder: Path, what: str) -> FileExistsError:
-    return FileExistsError(f"{folder} holds {what}: replace it with --overwrite, or choose another --out")
 
 
 def _named(policies: object) -> list[tuple[str, object]]:

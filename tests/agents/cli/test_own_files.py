@@ -8,6 +8,7 @@ from helpers import PAPER
 
 import aloha_agents
 from aloha_agents.policies.trained import TrainedPolicy
+from aloha_baselines import storage
 
 BENCHMARK = ("benchmark", "--tasks", PAPER, "--episodes", 2, "--jobs", 1, "--max-episode-steps", 2)
 TRAIN = {"task": PAPER, "recipe": "ppo", "steps": 64, "num_envs": 4, "rollout_steps": 8, "batch_size": 32}
@@ -60,9 +61,13 @@ def test_other_scores_under_the_same_name_need_overwrite(tmp_path):
 
     play(0.02)
     before = contents(tmp_path)
-    with pytest.raises(FileExistsError, match="other scores"):
+    with pytest.raises(FileExistsError, match=r"other scores.*again-1"):
         play(0.2)
-    assert contents(tmp_path) == before
+    assert contents(tmp_path).items() > before.items()
+    old, new = (
+        storage.read_results(folder / "benchmark.json")["rows"][0] for folder in (tmp_path, tmp_path / "again-1")
+    )
+    assert new["sum_rate"] < old["sum_rate"]
 
 
 @pytest.mark.slow
