@@ -247,7 +247,7 @@ def _fit_and_judge(run: _Run, folder: Path, progress: bool | None = False) -> No
     from aloha_agents.learner.torch_settings import torch_defaults
 
     compile_for(run.plan.task)
-    with isolated(), torch_defaults():
+    with isolated(), torch_defaults():  # One thread is fastest for networks this small.
         trainer = Trainer(run.plan)
         if (folder / runs.CHECKPOINT).exists():
             trainer.restore(folder / runs.CHECKPOINT)

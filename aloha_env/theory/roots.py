@@ -1,7 +1,6 @@
 """Compiled roots of the optimality conditions, in terms of the rate y = ln(1 + mu).
 
-An environment solves these at every reset, where a general solver's overhead would dominate. They use none of the
-kernel's intrinsics, so they also run as plain Python under NUMBA_DISABLE_JIT.
+An environment solves these at every reset, where a general solver's overhead would dominate.
 """
 
 import math

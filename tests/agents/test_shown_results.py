@@ -161,7 +161,7 @@ def test_progress_shows_where_somebody_is_watching(call, place, given, is_shown,
 @pytest.mark.slow
 @pytest.mark.parametrize("quiet", [[], ["--quiet"]])
 def test_a_command_shows_progress_in_a_terminal_unless_quiet(quiet, command, monkeypatch, tmp_path):
-    monkeypatch.setattr("aloha_baselines.aids._is_terminal", lambda: True)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     words = ("--task", PAPER, "--steps", 256, "--num-envs", 8, "--episodes", 2, "--out", tmp_path)
     errors = command("train", *words, *quiet)[2]
     assert ("training: 100%" in errors, "scoring: 100%" in errors) == (not quiet, not quiet)

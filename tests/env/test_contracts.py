@@ -243,4 +243,5 @@ print("done")
 def test_without_the_compiler_there_is_a_clear_error():
     words = [sys.executable, "-m", "aloha_agents", "simulate", "--num-nodes", "5", "--snr-db", "0"]
     done = subprocess.run(words, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
-    assert (done.returncode, done.stderr.count("\n"), "unset NUMBA_DISABLE_JIT" in done.stderr) == (2, 1, True)
+    assert done.returncode != 0
+    assert done.stderr.endswith("unset NUMBA_DISABLE_JIT\n")

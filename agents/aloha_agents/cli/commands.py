@@ -11,6 +11,8 @@ from aloha_agents.cli.flag_values import Given, pop_progress, say
 from aloha_agents.cli.optimum import optimum
 from aloha_agents.cli.simulate import simulate
 from aloha_agents.flags import for_this_shell
+from aloha_agents.learner.plans import read_plan, stored_task
+from aloha_agents.recipes.registry import find_recipe
 from aloha_baselines import storage
 from aloha_baselines.records import Results
 from aloha_baselines.reporting import tables
@@ -44,10 +46,6 @@ def train(options: Given) -> int:
 
 
 def _mention_a_short_run(folder: Path) -> None:
-    # The quick commands do without these.
-    from aloha_agents.learner.plans import read_plan, stored_task
-    from aloha_agents.recipes.registry import find_recipe
-
     plan = read_plan(folder / runs.CONFIG)
     steps, usual = plan["recipe"]["steps"], find_recipe(stored_task(plan), plan["recipe_name"]).steps
     if steps < _SHORT_RUN * usual:

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger, SummaryWriter, TensorBoardOutputFormat
-from threadpoolctl import threadpool_limits
 
 from aloha_agents import runs
 from aloha_agents.learner import models
@@ -64,10 +63,8 @@ class Trainer(BaseCallback):
         model.set_logger(logger)
         self._bar = progress_bar(progress, "training", "step", total, initial=done, unit_scale=True, mininterval=1)
         try:
-            # One thread is fastest for networks this small, and lets runs go side by side.
-            with torch_threads(1), threadpool_limits(1):
-                self._learn(total - done)
-                self._validate()
+            self._learn(total - done)
+            self._validate()
             self._save()
         finally:
             self._bar.close()

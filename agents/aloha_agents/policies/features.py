@@ -152,7 +152,6 @@ def _output_unit(box: Box) -> np.ndarray:
     return 1 / OUTPUT_REACH * (box.high - box.low)
 
 
-# By name: what makes the features from a view and a recipe, and the kinds of view that they can read.
 # Each family's features by their names, by the kind of its view.
 HAND_MADE: dict[str, Mapping[str, Callable[..., Features]]] = {}
 

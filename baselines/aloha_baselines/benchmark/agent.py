@@ -46,7 +46,8 @@ class Agent:
             By default, those that a model was trained with.
 
     Example:
-        >>>         >>> silent = Agent(lambda observation: 0)
+        >>> from aloha_agents import benchmark
+        >>> silent = Agent(lambda observation: 0)
         >>> results = benchmark("SlottedAlohaNodes-v0", [silent], episodes=30, grid_episodes=0, max_episode_steps=9)
         >>> results["rows"][0]["sum_rate"]
         0.0

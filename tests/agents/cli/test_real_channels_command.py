@@ -41,7 +41,7 @@ def test_optimum_says_what_theorem_3_would_lose(command, monkeypatch):
     low, high = found["sum_rate_interval"]
     assert low - SIGMAS * run.sum_rate_se < run.sum_rate < high + SIGMAS * run.sum_rate_se
     assert found["window_fairness"] == pytest.approx(run.fairness, abs=0.01)
-    monkeypatch.setattr("aloha_baselines.aids._is_terminal", lambda: True)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     _, output, progress = command("optimum", *words)
     assert f"would lose {found['theorem_3_loss']['value']:.1%}" in output
     assert "searching" in progress

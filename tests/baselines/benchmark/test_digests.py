@@ -7,14 +7,13 @@ from helpers import ROOT, python
 # Edits each file in turn, and prints those after which the benchmark would reuse a stored result.
 EDIT_EVERY_FILE = """
 import json, pathlib, sys, aloha_agents
-from aloha_baselines.benchmark import jobs
-from aloha_baselines.benchmark import versions
+from aloha_baselines.benchmark import jobs, protocol
 
 class Planned(Exception): pass
 def keys(policy):
     def stop(self): raise Planned(real.func(self))
     jobs.Job.key = property(stop)
-    versions.package_digest.cache_clear()
+    protocol.package_digest.cache_clear()
     try: aloha_agents.benchmark("SlottedAlohaPaper-v0", [policy], out="out")
     except Planned as planned: return planned.args[0]
 
