@@ -58,15 +58,24 @@ def test_examples(script, line, least, most):
     assert least < printed_scores(script)[line] < most
 
 
-@pytest.mark.parametrize("document", DOCUMENTS, ids=lambda path: str(path.relative_to(ROOT)))
-def test_documents_hold_working_code_commands_and_links(document, tmp_path, monkeypatch, registries):
+def in_project(path):
+    return str(path.relative_to(ROOT))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("document", [page for page in DOCUMENTS if code_blocks(page, "python")], ids=in_project)
+def test_documents_hold_working_code(document, tmp_path, registries):
     blocks = code_blocks(document, "python")
     if document.parent.name == "tasks":  # These only play an environment, and a process for each would cost seconds.
         with warnings.catch_warnings(action="error", category=UserWarning):
             exec("\n".join(blocks), {})
-    elif blocks:
+    else:
         # Libraries' deprecations among themselves are not ours.
         python("-W", "error::UserWarning", "-W", "ignore::DeprecationWarning", "-c", "\n".join(blocks), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("document", DOCUMENTS, ids=in_project)
+def test_documents_hold_working_commands_and_links(document, monkeypatch, registries):
     monkeypatch.chdir(ROOT)
     monkeypatch.syspath_prepend(ROOT / "examples")  # The command imports a task's module to learn its flags.
     for line in "".join(code_blocks(document, "sh")).splitlines():

@@ -143,6 +143,7 @@ def test_an_option_that_make_accepts_works_everywhere(convert, tmp_path):
     assert json.loads(json.dumps(results))["options"][MAIN]["snr_db"] == [1, 5, 9]
 
 
+@pytest.mark.slow
 def test_runs_must_share_their_task_options_but_not_their_threads(tmp_path):
     def run(name, seed, **options):
         tiny = {"steps": 100, "num_envs": 2, "episodes": 2, "max_episode_steps": 2}

@@ -50,6 +50,7 @@ def test_a_copy_continues_identically():
     assert_equal_trees([env.step(actions) for _ in range(30)], [twin.step(actions) for _ in range(30)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("receiver", ["capture", "collision", "sic"])
 def test_each_slot_follows_the_literal_rules(receiver):
     levels, mu = [20, 10, 10, 0], 0.6

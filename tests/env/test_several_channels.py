@@ -117,6 +117,7 @@ def test_feedback_is_decoded_without_knowing_the_channels(channels, slots, prob)
     assert seen.idle_slots + seen.failed_slots + seen.decoded_packets == pytest.approx(slots, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("queues", [{}, {"arrival_rate": 0.3, "buffer_size": 3, "deadline": 6, "max_attempts": 2}])
 def test_nodes_that_decide_match_the_literal_simulator(queues):
     legacy, network = ["backoff:2,2", "aloha:0.5@25"], {"receiver": "capture", "threshold": 3.0}

@@ -54,6 +54,7 @@ def test_the_hidden_state_reaches_the_critics_but_never_the_actor(monkeypatch):
         assert torch.equal(getattr(honest, name), getattr(lied_to, name))
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_whether_the_critics_or_the_actor_run_ahead(monkeypatch):
     def weights_after_delaying(method_name):
         method = getattr(AsymmetricActorCritic, method_name)

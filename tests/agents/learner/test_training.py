@@ -252,6 +252,7 @@ def test_training_resumes_after_a_signal(command, tmp_path, recipe, stop):
     assert steps <= about["steps"] < steps + 500
 
 
+@pytest.mark.slow
 def test_a_checkpoint_restores_networks_and_optimiser(small_run):
     trainer = loop.Trainer(plans.resumed_plan(small_run / runs.CONFIG, None, None, None, {}))
     trainer.restore(small_run / runs.CHECKPOINT)

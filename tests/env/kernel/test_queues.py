@@ -23,6 +23,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("network", "mu", "probs"), CASES.values(), ids=CASES)
 def test_matches_the_literal_simulator(network, mu, probs):
     ours = [simulate(network, mu, probs, 1000, seed) for seed in range(200)]

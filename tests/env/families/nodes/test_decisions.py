@@ -18,6 +18,7 @@ def persistent(agents, prob, slots, **options):
     return mean_info(steps) | {"reward": np.mean([rewards[:, 0] for _, rewards, *_ in steps], axis=0)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("receiver", "threshold"), [("collision", 1), ("capture", 2), ("sic", 0.7)])
 @pytest.mark.parametrize("queues", [{}, {"arrival_rate": 0.2, "buffer_size": 2, "deadline": 6}])
 def test_legacy_nodes_and_deadlines_match_the_literal_simulator(receiver, threshold, queues):
