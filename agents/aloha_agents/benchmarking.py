@@ -118,7 +118,8 @@ def benchmark(
             )
         results = comparison.play(folder / "cells", jobs, scheduler, progress)
         if earlier is not None and not _scores(earlier).items() <= _scores(results).items():
-            beside = next(place for n in itertools.count(1) if not (place := folder / f"again-{n}").exists())
+            places = (folder / f"again-{number}" for number in itertools.count(1))
+            beside = next(place for place in places if not place.exists())
             beside.mkdir()
             write_report(results, beside, jobs)
             raise FileExistsError(

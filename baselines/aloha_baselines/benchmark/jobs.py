@@ -97,7 +97,8 @@ def _as_they_finish(
             yield index, play_job(job)
         else:
             sent.append(index)
-    calls, runs_users_code = [(Parcel(jobs[index]),) for index in sent], any(not jobs[index].key for index in sent)
+    calls = [(Parcel(jobs[index]),) for index in sent]
+    runs_users_code = any(jobs[index].key is None for index in sent)
     for number, summary in run_calls(_play_parcel, calls, processes, scheduler, runs_users_code):
         yield sent[number], summary
 

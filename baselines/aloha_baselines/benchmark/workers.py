@@ -87,7 +87,8 @@ def run_calls(
     global _generation
     if not calls:
         return
-    _generation += runs_users_code
+    if runs_users_code:
+        _generation += 1
     with _backend(jobs, len(calls), scheduler):
         parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1)
         yield from parallel(joblib.delayed(_numbered)(index, function, call) for index, call in enumerate(calls))
