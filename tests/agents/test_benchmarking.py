@@ -24,6 +24,7 @@ from aloha_baselines.benchmark.scores import (
     settling_slots,
     summarise,
 )
+from aloha_baselines.families.rach.barring import FixedBarring
 from aloha_baselines.reporting.formats import as_markdown
 from aloha_env.tasks import make_task
 
@@ -362,3 +363,9 @@ def test_the_protocol_is_frozen_for_bursts_of_devices():
 def test_an_error_in_a_users_policy_names_its_line(factory):
     with pytest.raises(ValueError, match=rf"test_benchmarking.py, line {factory.__code__.co_firstlineno}"):
         aloha_agents.benchmark(PAPER, [factory], episodes=2, jobs=1)
+
+
+def test_a_fault_in_a_baseline_of_ours_is_not_called_the_users_mistake(monkeypatch):
+    monkeypatch.setattr(FixedBarring, "act", lambda *arguments: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        aloha_agents.benchmark("SlottedAlohaRach-v0", ["fixed"], episodes=2, grid_episodes=0, jobs=1)

@@ -111,10 +111,12 @@ class PolicyError(InputError):
 
 
 @contextlib.contextmanager
-def _policy_at_work() -> Iterator[None]:
+def _policy_at_work(spec: PolicySpec) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # A user's policy may raise anything.
+        if spec.is_ours and not isinstance(error, InputError):
+            raise
         raise PolicyError(error if isinstance(error, InputError) else with_users_line(error)) from error
 
 
@@ -153,10 +155,10 @@ def compile_for(task: Task) -> None:
 
 def _play(task: Task, spec: PolicySpec, seeds: Sequence[int], reset_options: Sequence[OptionValues]) -> Steps:
     episodes = _begin(task, spec, seeds, reset_options)
-    with _policy_at_work():
+    with _policy_at_work(spec):
         player = _player(spec, episodes, seeds[0] + _COIN_SEED_OFFSET)
     while episodes.running.any():
-        with _policy_at_work():
+        with _policy_at_work(spec):
             actions = episodes.checked(player(episodes.turn))
         episodes.step(actions)
     return episodes.steps()
@@ -230,7 +232,7 @@ def _episodes_at_once(task: Task, spec: PolicySpec, seed: int) -> int:
     size = Original(episodes).size - Original(task).size + task.max_episode_steps * _BYTES_FOR_A_STEP
     shared = 0
     if spec.kind != "oracle":
-        with _policy_at_work():
+        with _policy_at_work(spec):
             two, three = (_size_of_player(spec, episodes, rows) for rows in (2, 3))
         agents = math.prod(task.agent_shape)
         size += agents * max(three - two, 0)
