@@ -146,7 +146,7 @@ def _checked_grid(task: Task, grid: object) -> tuple[OptionValues, ...]:
 
 def _with_limit(task: Task, name: str, value: float | None, low: float, high: float) -> Task:
     """The task with a limit such as `least_fairness`, which one of its metrics must take."""
-    if value is None or checks.number(name, value, low, high) == getattr(task, name):
+    if value is None or checks.number(name, value, low, high) == task.registration.limits.get(name):
         return task
     limits = {**task.registration.limits, name: float(value)}
     limited = dataclasses.replace(task, registration=task.registration._replace(limits=limits))

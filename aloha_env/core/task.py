@@ -60,12 +60,6 @@ class Task(Rules):
         """The options of each network at which the benchmark looks for a policy's worst score."""
         return () if self.changes.keys() & self.grid_options else self.registration.grid
 
-    # What `register_task` was given, for a family to put in its `metrics`.
-    least_fairness = property(lambda self: self.registration.limits.get("least_fairness", 0.0))
-    longest_wait = property(lambda self: self.registration.limits.get("longest_wait"))
-    most_starved = property(lambda self: self.registration.limits.get("most_starved"))
-    least_served = property(lambda self: self.registration.limits.get("least_served"))
-
     @property
     def samples_actions(self) -> bool:
         """Whether a policy is judged by its samples. Identical agents that never toss a coin would all act alike."""

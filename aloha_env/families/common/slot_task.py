@@ -26,7 +26,7 @@ class TaskWithFairness(Task):
             "fairness",
             self._mean_over_windows,
             "Jain's index of the nodes' successes, averaged over windows of fairness_window slots.",
-            at_least=self.least_fairness or None,
+            at_least=self.registration.limits.get("least_fairness") or None,
             trades_with_rate=True,
         )
 

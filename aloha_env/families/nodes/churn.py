@@ -127,7 +127,7 @@ class ChurnTask(DecisionTask):
             unit="slots",
             heading="newcomer wait",
             number_format=",.0f",
-            at_most=self.longest_wait,
+            at_most=self.registration.limits.get("longest_wait"),
         )
         return [*super().metrics(), newcomer_wait]
 

@@ -176,7 +176,7 @@ class DecisionTask(TaskWithFairness):
             weights=sum_of("window_nodes", "open_window_nodes"),
             heading="starved",
             number_format=".2%",
-            at_most=self.most_starved,
+            at_most=self.registration.limits.get("most_starved"),
         )
         return [self.fairness_metric(), starved]
 

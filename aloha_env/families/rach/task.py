@@ -91,7 +91,8 @@ class RachTask(RachRules):
         return "offered load"
 
     def metrics(self) -> Sequence[Metric]:
-        return [dataclasses.replace(SERVED_SHARE, at_least=self.least_served), *OTHER_METRICS]
+        served = dataclasses.replace(SERVED_SHARE, at_least=self.registration.limits.get("least_served"))
+        return [served, *OTHER_METRICS]
 
     def strict_bound(self, steps: Steps, seeds: Sequence[int]) -> Bound:
         return Bound("offered load", steps["optimal_sum_rate"].sum(axis=1) / steps["played"].sum(axis=1))

@@ -248,6 +248,7 @@ class PlannedBands(CrowdOracle):
             count = networks[index].num_nodes
             if rows.shape[1] < count:
                 raise InputError(f"this oracle needs the observations of all {count} nodes at once, got {len(bands)}")
-            frame = plan_frame(networks[index], self._task.threshold, self._frame, self._task.least_fairness)
+            least_fairness = self._task.registration.limits.get("least_fairness", 0.0)
+            frame = plan_frame(networks[index], self._task.threshold, self._frame, least_fairness)
             bands[rows[index, :count]] = frame.swapaxes(0, 1)
         return bands
