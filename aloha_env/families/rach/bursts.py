@@ -8,8 +8,8 @@ from aloha_env.network import ANY_SNR_DB, NODE_COUNT, Burst, Network
 from aloha_env.options import Interval, Number, check_options, option, same_as
 
 SLOT_MS = 5  # from one random-access opportunity to the next
-STEP_SLOTS = 16  # the base station sets its barring once in this many slots
-STEP_MS = SLOT_MS * STEP_SLOTS
+TICK_SLOTS = 16  # a tick is the shortest time for which the base station can set its barring
+TICK_MS = SLOT_MS * TICK_SLOTS
 LEAST_PAUSE_MS = 8  # after a failure, before the backoff
 
 # The values of ac-BarringFactor.

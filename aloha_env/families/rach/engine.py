@@ -8,7 +8,7 @@ import numpy as np
 from aloha_env.batch import sizes_for
 from aloha_env.core.engine import Engine, Generators, Info, Report, Scene
 from aloha_env.families.common.slot_engine import MARK_COLOURS
-from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, STEP_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, TICK_MS, TICK_SLOTS
 from aloha_env.families.rach.gate import Gate
 from aloha_env.families.rach.rules import RachRules
 from aloha_env.families.rach.truth import SOON_STEPS, describe_cells
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _STEP_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "success_prob", "backlog", "arrivals", "drops")
 # Stands for a q of 0, which has no logarithm.
 _NEVER = 1e-300
-_STEP_SECONDS = STEP_MS / 1000
+_STEP_SECONDS = TICK_MS / 1000
 _LEAST_SECONDS_SHOWN = 15
 
 
@@ -223,10 +223,10 @@ class RachEngine(Engine[RachRules]):
         if self._gate is not None:
             # The simulator knows only of the devices that have passed.
             at_gate = self._gate.counts
-            values["arrivals"] = at_gate["woke"] / STEP_SLOTS
+            values["arrivals"] = at_gate["woke"] / TICK_SLOTS
             values["optimal_sum_rate"] = values["arrivals"] / header["num_channels"]
             values["backlog"] = values["backlog"] + self._gate.added_backlog()
-            values["checks"] = at_gate["checks"] / STEP_SLOTS
+            values["checks"] = at_gate["checks"] / TICK_SLOTS
             counts["barred"] = at_gate["barred"]
             counts["waiting"] = counts["waiting"] + at_gate["barred"]
         extras = {key: count.astype(np.int64) for key, count in counts.items()}
@@ -239,6 +239,6 @@ class RachEngine(Engine[RachRules]):
         else:
             # The sum of those two shares would give them away in its rounding.
             tally, header = self._batch.networks.tally, self._batch.networks.header
-            preambles = STEP_SLOTS * header["num_channels"]
+            preambles = TICK_SLOTS * header["num_channels"]
             undecoded = [np.where(header["slot"] > 0, 1 - tally[:, state.DECODING_SLOTS] / preambles, 0)]
         return np.stack([*undecoded, served_share, self._levels / self._top_level], axis=1, dtype=np.float32)

@@ -14,7 +14,7 @@ from numba import int64
 
 from aloha_env import checks
 from aloha_env.batch import Batch
-from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, STEP_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, TICK_MS, TICK_SLOTS
 from aloha_env.kernel.bookkeeping import enter_phase
 from aloha_env.kernel.draws import BLOCK, next_pair
 from aloha_env.kernel.intrinsics import larger
@@ -65,7 +65,7 @@ def _check_device(
 ) -> int:
     """Check a device that is due, until it passes or its timer outlasts the step. Returns the cursor of the draws."""
     link, counts = links.nodes[device], timers.counts[index]
-    while link.due < network.header.slot + STEP_SLOTS:
+    while link.due < network.header.slot + TICK_SLOTS:
         counts.checks += 1
         check_draw, timer_draw, cursor = next_pair(network.stream, timers.draws, cursor)
         if check_draw > least_draw:
@@ -73,7 +73,7 @@ def _check_device(
             enter_phase(network.phases[0], 0)
             return cursor
         link.due += _timer_slots(timers.barring_slots, timer_draw)
-    step = link.due // STEP_SLOTS % timers.first.shape[1]
+    step = link.due // TICK_SLOTS % timers.first.shape[1]
     network.nodes[device].next = timers.first[index, step]
     timers.first[index, step] = device
     timers.lengths[index, step] += 1
@@ -101,7 +101,7 @@ def _check_step(
         least_draw = -math.log(factors[index])  # An Exp(1) draw exceeds it with the chance of the factor.
         cursor = int64(BLOCK)
 
-        step = header.slot // STEP_SLOTS % timers.first.shape[1]
+        step = header.slot // TICK_SLOTS % timers.first.shape[1]
         device = int64(timers.first[index, step])
         timers.first[index, step] = NOBODY
         timers.lengths[index, step] = 0
@@ -115,7 +115,7 @@ def _check_step(
         while header.next_activation < header.activations:
             device = header.next_activation
             slot = queues.activations[device, 0]
-            if slot >= header.slot + STEP_SLOTS:
+            if slot >= header.slot + TICK_SLOTS:
                 break
             header.next_activation += 1
             counts.woke += 1
@@ -132,7 +132,7 @@ class Gate:
     """
 
     def __init__(self, batch: Batch, count: int, barring_time_ms: float) -> None:
-        ring_steps = math.ceil(LONGEST_TIMER * barring_time_ms / STEP_MS) + 2
+        ring_steps = math.ceil(LONGEST_TIMER * barring_time_ms / TICK_MS) + 2
         checks.fits_in_memory(8 * count * ring_steps, f"{count:,} cells with barring_time_ms={barring_time_ms:,.0f}")
         self._batch = batch
         self.counts = np.zeros(count, _COUNTS)
@@ -162,7 +162,7 @@ class Gate:
     def returning(self, steps: int) -> np.ndarray:
         """The barred devices whose timer ends within this many steps, shape [env]."""
         lengths = self._timers.lengths
-        coming = self._batch.networks.header["slot"][:, None] // STEP_SLOTS + np.arange(min(steps, lengths.shape[1]))
+        coming = self._batch.networks.header["slot"][:, None] // TICK_SLOTS + np.arange(min(steps, lengths.shape[1]))
         return np.take_along_axis(lengths, coming % lengths.shape[1], axis=1).sum(axis=1)
 
     def added_backlog(self) -> np.ndarray:
@@ -170,4 +170,4 @@ class Gate:
 
         It never sees the barred devices, and counts those that passed from the step's start, even if they woke later.
         """
-        return self.counts["barred"] - self.counts["slots_asleep"] / STEP_SLOTS
+        return self.counts["barred"] - self.counts["slots_asleep"] / TICK_SLOTS

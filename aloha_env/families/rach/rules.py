@@ -13,7 +13,7 @@ from aloha_env.families.rach import truth
 from aloha_env.families.rach.bursts import (
     MOST_BARRING_MS,
     MOST_MS,
-    STEP_SLOTS,
+    TICK_SLOTS,
     DeviceBursts,
 )
 from aloha_env.families.rach.view import BarringView
@@ -82,7 +82,7 @@ class RachRules(Task):
         return ReceiverTask(
             scenario=self.scenario,
             actions=ActionMap(0, (ONE_BIT_THRESHOLD, ONE_BIT_THRESHOLD), self.view.min_transmit_prob),
-            slots_per_step=STEP_SLOTS,
+            slots_per_step=TICK_SLOTS,
             feedback="counts",
             fairness_over="packets",
             num_threads=self.num_threads,
@@ -90,7 +90,7 @@ class RachRules(Task):
 
     @property
     def step_slots(self) -> int:
-        return STEP_SLOTS
+        return TICK_SLOTS
 
     @property
     def view(self) -> BarringView:

@@ -4,7 +4,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from aloha_env.batch import Batch
-from aloha_env.families.rach.bursts import STEP_SLOTS
+from aloha_env.families.rach.bursts import TICK_SLOTS
 
 # "Soon" is within this many steps, which is two seconds.
 SOON_STEPS = 25
@@ -38,7 +38,7 @@ def _waking(batch: Batch) -> np.ndarray:
     header, queues = batch.networks.header, batch.queues
     assert queues is not None
     # With ends of another type, each search would first convert every device's slot.
-    ends = (header["slot"][:, None] + STEP_SLOTS * np.array([1, SOON_STEPS])).astype(queues.activations.dtype)
+    ends = (header["slot"][:, None] + TICK_SLOTS * np.array([1, SOON_STEPS])).astype(queues.activations.dtype)
     asleep = zip(queues.activations, header["next_activation"].tolist(), header["activations"].tolist(), strict=True)
     return np.array(
         [devices[first:last, 0].searchsorted(ends[index]) for index, (devices, first, last) in enumerate(asleep)]

@@ -9,7 +9,7 @@ from aloha_agents.policies.features import LEAST_SHARE, OUTPUT_REACH, Features, 
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
 from aloha_env.checks import InputError
-from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, STEP_MS
+from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, TICK_MS
 from aloha_env.families.rach.view import BarringView
 
 
@@ -93,8 +93,8 @@ class TimerFeatures(Features[BarringView]):
         super().__init__(view)
         self._decays = np.array(recipe.memory)
         self._log_factors = np.log(view.transmit_probs + _FACTOR_OFFSET)
-        self._soonest = round(SHORTEST_TIMER * view.barring_time_ms / STEP_MS)
-        self._latest = round(LONGEST_TIMER * view.barring_time_ms / STEP_MS)
+        self._soonest = round(SHORTEST_TIMER * view.barring_time_ms / TICK_MS)
+        self._latest = round(LONGEST_TIMER * view.barring_time_ms / TICK_MS)
         self._measured_size = self._measure(np.zeros((1, self.observation_size))).shape[1]
         self.size = self._measured_size * (1 + len(self._decays)) + 4
 

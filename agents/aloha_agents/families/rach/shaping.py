@@ -5,7 +5,7 @@ import numpy as np
 from aloha_agents.learner.shaping import Shaping, Transition
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env.checks import InputError
-from aloha_env.families.rach.bursts import SLOT_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import SLOT_MS, TICK_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.receiver.rewards import DeliveredLessDelay
 
@@ -71,7 +71,7 @@ class Admissions(Shaping[RachTask]):
         worth_of_a_service = np.maximum(self._delay_cost * spared_wait, 1e-9)
         # A device that gives up has left too, and spares the others as much as one that is served.
         cost = np.clip((1 + self._drop_cost) / worth_of_a_service - 1, 1, 100)
-        contending = (info["waiting"] - info["barred"]) / STEP_SLOTS
+        contending = (info["waiting"] - info["barred"]) / TICK_SLOTS
         at_risk = _RISK * np.maximum(contending - _SAFE_STEPS * self._capacity, 0)
         gain = info["throughput"] - cost * (info["drops"] + at_risk) - np.minimum(info["checks"], self._capacity)
         return 2 * np.arcsinh(2 * gain / self._capacity)

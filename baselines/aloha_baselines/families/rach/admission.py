@@ -17,20 +17,20 @@ from aloha_baselines.policy import State, ViewController, truths_for
 from aloha_baselines.settings import from_task, tunable
 from aloha_env import Network
 from aloha_env.adapter import TaskAccess
-from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, STEP_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, TICK_MS, TICK_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView
 
 
 def has_long_timer(task: RachTask) -> bool:
     """Whether a barred device always returns in a later step, as the forecast assumes."""
-    return SHORTEST_TIMER * task.barring_time_ms >= STEP_MS
+    return SHORTEST_TIMER * task.barring_time_ms >= TICK_MS
 
 
 def return_shares(barring_time_ms: float) -> np.ndarray:
     """Of the devices barred in one step, the shares that are checked again 1, 2, ... steps later."""
     timers = np.ceil(barring_time_ms / SLOT_MS * np.linspace(SHORTEST_TIMER, LONGEST_TIMER, 20_000)).astype(np.int64)
-    steps_later = (np.arange(STEP_SLOTS)[:, None] + timers).ravel() // STEP_SLOTS  # from each slot, with each timer
+    steps_later = (np.arange(TICK_SLOTS)[:, None] + timers).ravel() // TICK_SLOTS  # from each slot, with each timer
     return np.bincount(steps_later)[1:] / len(steps_later)
 
 
@@ -64,7 +64,7 @@ class Admission(ViewController):
         super().__init__(view)
         self._settings = settings
         self._flows = steady_flows(settings.cell)
-        self._capacity = STEP_SLOTS * self._flows.served.max()
+        self._capacity = TICK_SLOTS * self._flows.served.max()
         self._return_shares = return_shares(view.barring_time_ms)
 
     def no_returns(self, rows: int) -> np.ndarray:
@@ -115,7 +115,7 @@ def _expected_asleep(networks: list[Network], steps: np.ndarray) -> np.ndarray:
     bursts = [network.bursts[0] for network in networks]
     starts = np.array([burst.start_slot for burst in bursts])
     lengths = np.array([burst.duration_slots for burst in bursts])
-    awake = np.clip((STEP_SLOTS * steps - starts) / lengths, 0, 1)
+    awake = np.clip((TICK_SLOTS * steps - starts) / lengths, 0, 1)
     if bursts[0].traffic_model == 2:
         awake = scipy.special.betainc(3, 4, awake)
     return np.array([network.num_nodes for network in networks]) * (1 - awake)

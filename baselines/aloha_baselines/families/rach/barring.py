@@ -10,7 +10,7 @@ import scipy  # It imports each of its slow parts on first use.
 from aloha_baselines.policy import State, ViewController, truths_for
 from aloha_baselines.settings import from_task, probability, tunable
 from aloha_env.adapter import TaskAccess
-from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, STEP_SLOTS
+from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, TICK_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView
 
@@ -181,19 +181,19 @@ class BacklogBarring(ViewController):
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         settings, cell, flows = self._settings, self._settings.cell, self._flows
-        served = self.view.served_share(observations) * cell.preambles * STEP_SLOTS
+        served = self.view.served_share(observations) * cell.preambles * TICK_SLOTS
         fresh, tracked = state[0], self.track(observations, served, state[1:])
         backlog, arrivals = tracked[:2]
 
         ahead = np.maximum(backlog + settings.lead * (arrivals - served), 0)
-        queued = settings.patience * ahead + settings.foresight * arrivals / STEP_SLOTS
+        queued = settings.patience * ahead + settings.foresight * arrivals / TICK_SLOTS
         spared_wait = settings.least_wait + queued / self._capacity
         # Where giving up costs less than the wait that it saves, a jam would win. Nobody wants that from a baseline.
         worth = np.clip(cell.delay_cost * spared_wait / (1 + cell.drop_cost), 1e-3, 0.5)
         best = (worth[:, None] * (flows.served + flows.given_up) - flows.given_up).argmax(axis=1)
         prob = flows.senders[best] / np.maximum(ahead - flows.paused[best], 1)
 
-        barred_for_half_a_step = (1 - self.view.transmit_probs[self.view.last_level(observations)]) ** (STEP_SLOTS / 2)
+        barred_for_half_a_step = (1 - self.view.transmit_probs[self.view.last_level(observations)]) ** (TICK_SLOTS / 2)
         fresh = np.minimum((fresh * barred_for_half_a_step + arrivals) * barred_for_half_a_step, backlog)
         scale = settings.stale_load + (settings.fresh_load - settings.stale_load) * fresh / np.maximum(backlog, 1)
         return self.view.nearest_level(scale * prob), (fresh, *tracked)
@@ -216,18 +216,18 @@ class BacklogFilter(BacklogBarring):
         prob = self.view.transmit_probs[self.view.last_level(observations)]
         seen = np.interp(crowding, flows.crowding, flows.senders) / prob
         seen += np.interp(crowding, flows.crowding, flows.paused)
-        left = served + np.interp(crowding, flows.crowding, flows.given_up) * STEP_SLOTS
+        left = served + np.interp(crowding, flows.crowding, flows.given_up) * TICK_SLOTS
 
         # Predict: the arrivals join the backlog, and change at random.
         backlog = backlog + arrivals - left
         move = np.array([[1.0, 1.0], [0.0, 1.0]])
-        drift = self._settings.drift * self._capacity * STEP_SLOTS
+        drift = self._settings.drift * self._capacity * TICK_SLOTS
         covariance = move @ covariance @ move.T + np.diag([0, drift**2])
         covariance[:, 0, 0] += arrivals
 
         # Correct by the step's mean backlog. A count of senders has a Poisson error, which decides where they are few.
         expected, sensed = backlog + (left - arrivals) / 2, np.array([1.0, -0.5])
-        error = (self._settings.noise * expected) ** 2 + (np.maximum(expected, 0) + 1 / prob) / prob / STEP_SLOTS
+        error = (self._settings.noise * expected) ** 2 + (np.maximum(expected, 0) + 1 / prob) / prob / TICK_SLOTS
         shared = covariance @ sensed
         gain = shared / (shared @ sensed + error)[:, None]
         backlog, arrivals = np.maximum([backlog, arrivals] + gain.T * (seen - expected), 0)

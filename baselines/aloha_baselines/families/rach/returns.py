@@ -14,7 +14,7 @@ import scipy  # It imports each of its slow parts on first use.
 from aloha_baselines.families.rach.admission import Admission, AdmissionSettings
 from aloha_baselines.policy import State
 from aloha_baselines.settings import probability, tunable
-from aloha_env.families.rach.bursts import STEP_SLOTS
+from aloha_env.families.rach.bursts import TICK_SLOTS
 from aloha_env.families.rach.view import BarringView
 
 # With 200, about one steep burst in a hundred leaves no particle near the truth, and the cell jams.
@@ -96,7 +96,7 @@ class ReturnsFilter(Admission):
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         settings = self._settings
         returns, particles = state[0], Particles(*state[1:])
-        preambles = STEP_SLOTS * settings.cell.preambles
+        preambles = TICK_SLOTS * settings.cell.preambles
         factor = self.last_factor(observations)
         decoded = preambles * self.view.decoded_share(observations)[:, None]
         served = preambles * self.view.served_share(observations)[:, None]
@@ -134,15 +134,15 @@ class ReturnsFilter(Admission):
         """A step's decoded preambles. Its senders are the newly admitted, and the contenders whose pause has ended."""
         settings, cell = self._settings, self._settings.cell
         mean_contending = np.maximum(contending + settings.lateness * (admitted - served), 0)
-        retries = STEP_SLOTS * mean_contending / (cell.paused_slots + 1)
-        alone = np.exp(-(admitted + retries) / (STEP_SLOTS * cell.preambles))
+        retries = TICK_SLOTS * mean_contending / (cell.paused_slots + 1)
+        alone = np.exp(-(admitted + retries) / (TICK_SLOTS * cell.preambles))
         return alone * (_FIRST_HEARD * admitted + settings.retry_heard * retries)
 
     def _less_given_up(self, contending: np.ndarray) -> np.ndarray:
         """Those that stay, if devices give up for a step as they do in a steady state with so many contenders."""
         flows = self._flows
         rate = np.interp(contending, flows.contending, flows.given_up / np.maximum(flows.contending, 1e-9))
-        return np.maximum(contending, 0) * np.exp(-STEP_SLOTS * rate)
+        return np.maximum(contending, 0) * np.exp(-TICK_SLOTS * rate)
 
     def _resampled(self, particles: Particles, weights: np.ndarray) -> Particles:
         """Copy each particle in proportion to its weight, by systematic resampling."""
