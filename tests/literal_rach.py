@@ -20,16 +20,20 @@ def run(
     first_attempts_only=False,
     barring_time_ms=0,
     traffic_model=2,
+    period_ms=80,
+    notice=False,
 ):
-    """Until the burst has drained, with q going round `probs` every 16 slots. Named as in the product's info."""
+    """Until the burst has drained, with each period's action going round `probs`. Named as in the product's info."""
+    period = period_ms // 5
     rng = random.Random(seed)
     woke = [int(burst_slots * (rng.random() if traffic_model == 1 else rng.betavariate(3, 4))) for _ in range(devices)]
     due, tries = dict(enumerate(woke)), Counter()
     delays, served_tries, seen = [], [], Counter()
     for slot in itertools.count():
-        if not due and slot % 16 == 0:
+        if not due and slot % period == 0:
             break
-        prob = probs[slot // 16 % len(probs)]
+        chosen_in = slot // period - 1 if notice else slot // period
+        prob = probs[chosen_in % len(probs)] if chosen_in >= 0 else 1
         seen["waited"] += sum(woke[device] <= slot for device in due)
         picks = {}
         for device in [device for device in due if due[device] <= slot]:
@@ -59,8 +63,8 @@ def run(
         "attempts": np.mean(served_tries),
         "collision_share": seen["collided"] / preambles / slot,
         "idle": seen["idle"] / preambles / slot,
-        "steps": slot // 16,
-        "return": (len(delays) - 4 * (devices - len(delays)) - 0.1 * 0.005 * seen["waited"]) / 16 / preambles,
+        "steps": slot // period,
+        "return": (len(delays) - 4 * (devices - len(delays)) - 0.1 * 0.005 * seen["waited"]) / period / preambles,
     }
     if first_attempts_only:
         figures["checks"] = seen["checks"]

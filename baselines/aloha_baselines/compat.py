@@ -12,7 +12,11 @@ REPLACED_BASELINES = {
     "power-layers": "layered-frame",
     "ring": "counting-ring",
 }
-_CHANNEL_V0, _CHANNEL_V1 = "SlottedAlohaChannel-v0", "SlottedAlohaChannel-v1"
+# The removed tasks, each with its successor and the options under which that has the same rules.
+REPLACED_TASKS: dict[str, tuple[str, Content]] = {
+    "SlottedAlohaChannel-v0": ("SlottedAlohaChannel-v1", {"fairness_over": "packets"}),
+    "SlottedAlohaLte-v0": ("SlottedAlohaLte-v1", {"period_ms": 80, "notice": False}),
+}
 
 
 def _plan_to_2(plan: Content) -> Content:
@@ -102,35 +106,41 @@ def _results_to_6(results: Content) -> Content:
     return results | {"rows": [row | {"resumed": None} for row in results["rows"]]}
 
 
-def _without_channel_v0(task: Content) -> Content:
-    """Channel-v0 was Channel-v1 with a fairness index over packets."""
-    over_packets, definition = {"fairness_over": "packets"}, task.get("definition")
-    if task["task"] == _CHANNEL_V0:
-        return task | {"task": _CHANNEL_V1, "options": over_packets | task["options"]}
-    if definition is not None and definition["base"] == _CHANNEL_V0:
-        return task | {"definition": {"base": _CHANNEL_V1, "options": over_packets | definition["options"]}}
+def _on_successor(task: Content) -> Content:
+    """The description of a task, with a successor in place of any removed task."""
+    definition = task.get("definition")
+    if task["task"] in REPLACED_TASKS:
+        successor, options = REPLACED_TASKS[task["task"]]
+        return task | {"task": successor, "options": options | task["options"]}
+    if definition is not None and definition["base"] in REPLACED_TASKS:
+        successor, options = REPLACED_TASKS[definition["base"]]
+        return task | {"definition": {"base": successor, "options": options | definition["options"]}}
     return task
 
 
 def _run_to_3(config: Content) -> Content:
     """Version 2 did not store the number of test episodes, and a resumed run had 256."""
-    return _without_channel_v0(config) | {"episodes": 256}
+    return _on_successor(config) | {"episodes": 256}
 
 
 def _policy_to_3(header: Content) -> Content:
-    about = _without_channel_v0(header["about"])
+    about = _on_successor(header["about"])
     return header | {"about": about, "view": header["view"] | {"task_id": about["task"]}}
 
 
 def _checkpoint_to_3(header: Content) -> Content:
-    return header | {"plan": _without_channel_v0(header["plan"])}
+    return header | {"plan": _on_successor(header["plan"])}
 
 
 def _tuning_to_2(tuning: Content) -> Content:
     """The settings of replaced baselines stay in the file, where no baseline looks for them."""
-    replaced = {name: values for name, values in tuning["settings"].items() if name in REPLACED_BASELINES}
+    replaced = {}
+    for name, values in tuning["settings"].items():
+        # Under these two names there was a rule that filled the cell's `room`, where now there is a plan.
+        if name in REPLACED_BASELINES or (name in ("returns", "oracle-returns") and "room" in values):
+            replaced[name] = values
     settings = {name: values for name, values in tuning["settings"].items() if name not in replaced}
-    return _without_channel_v0(tuning) | {"settings": settings, "replaced_settings": replaced}
+    return _on_successor(tuning) | {"settings": settings, "replaced_settings": replaced}
 
 
 # For each kind of file, the step from version 1 to 2, then from 2 to 3, and so on.

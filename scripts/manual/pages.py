@@ -22,7 +22,7 @@ CORE_TASKS = {
     "SlottedAloha-v0": ("Main", "find the best setting of an unknown network"),
     "SlottedAlohaCounts-v0": ("Counts", "follow a changing network from packet counts alone"),
     "SlottedAlohaChannel-v1": ("Channel", "be fast and fair on a realistic channel"),
-    "SlottedAlohaLte-v0": ("Lte", "admit a burst of devices to a base station"),
+    "SlottedAlohaLte-v1": ("Lte", "admit a burst of devices to a base station"),
     "SlottedAlohaChurn-v0": ("Churn", "take turns, as nodes that come and go"),
 }
 _NOT_ON_A_TASKS_PAGE = (tables.SUM_RATE, tables.IQM, tables.DIFFERENCE, tables.REGRET, tables.SETTLING)

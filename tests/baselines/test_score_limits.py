@@ -9,7 +9,7 @@ import aloha_agents
 import aloha_env
 from aloha_baselines import make_baseline
 
-LTE = "SlottedAlohaLte-v0"
+LTE = "SlottedAlohaLte-v1"
 QUICK = {"episodes": 2, "grid_episodes": 0, "jobs": 1}
 
 
@@ -76,7 +76,7 @@ def test_a_users_task_may_lower_the_floor_where_there_is_one(registries):
     ("task_id", "options", "message"),
     [
         (RACH, {"max_episode_steps": 100}, "needs max_episode_steps=213 or more, got 100"),
-        (LTE, {"barring_time_ms": 512_000}, "needs max_episode_steps=8533 or more"),
+        (LTE, {"barring_time_ms": 512_000, "max_episode_steps": 1000}, "needs max_episode_steps=1067 or more"),
         (MAIN, {"num_nodes": 100_000}, "no action reaches the optimum for 100,000 nodes"),
         (MAIN, {"scenario": lambda rng: aloha_env.Network(50, 70)}, "no action reaches the optimum.*threshold_range"),
     ],

@@ -7,7 +7,6 @@ import gymnasium
 import numpy as np
 from released.releases import (
     CHANNEL,
-    CHANNEL_V1,
     CHURN,
     COEXIST,
     DRIFT,
@@ -16,6 +15,7 @@ from released.releases import (
     NEW_IN_0_3,
     NODES,
     RACH,
+    SUCCESSORS,
     TASKS_OF_0_2,
     TRAFFIC,
 )
@@ -152,8 +152,9 @@ def play(case):
     """{"ADAPTER/NAME": values} of a case, in one environment and in a batch."""
     if case.task_id in FAIRNESS_WAS_OVER_PACKETS:
         case = case._replace(options=case.options | {"fairness_over": "packets"})
-    if case.task_id == CHANNEL:
-        case = case._replace(task_id=CHANNEL_V1)
+    if case.task_id in SUCCESSORS:
+        successor, options = SUCCESSORS[case.task_id]
+        case = case._replace(task_id=successor, options=case.options | options)
     if case.task_id in MANY_AGENTS:
         played = {"parallel_env": play_parallel(case), "array_env": play_batch(case)}
     else:

@@ -18,6 +18,11 @@ TASK_IDS = TASKS_OF_0_2 + NEW_IN_0_3
 MAIN, PAPER, DRIFT, FAIR, GROUPS, SIC, TRAFFIC, COUNTS, CHANNEL, NODES, CHURN, COEXIST, RACH = TASKS_OF_0_2
 CHANNEL_V1, LTE, NOMA = NEW_IN_0_3
 MANY_AGENTS = (NODES, CHURN, NOMA)
+# How the rules of each removed task are played now.
+SUCCESSORS = {
+    CHANNEL: (CHANNEL_V1, {"fairness_over": "packets"}),
+    LTE: ("SlottedAlohaLte-v1", {"period_ms": 80, "notice": False}),
+}
 
 RELATIVE = rounding.allowed(1e-6)
 ABSOLUTE = rounding.allowed(1e-7)  # For values that cancel to nearly zero.

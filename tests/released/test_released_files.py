@@ -13,8 +13,10 @@ from released import rounding, runs, scores
 from released.releases import (
     CHANNEL,
     CHANNEL_V1,
+    LTE,
     PAPER,
     RELEASES,
+    SUCCESSORS,
     as_json,
     differences,
     folder_of,
@@ -59,8 +61,9 @@ def test_a_policy_opens_whole_and_acts_as_it_did(release, name):
     run = folder_of(release) / name
     policy, then = aloha_agents.load(run), header_of(run / "policy.npz")["about"]
     about = as_json(policy.about)
-    if then["task"] == CHANNEL:
-        then |= {"task": CHANNEL_V1, "options": {"fairness_over": "packets", **then["options"]}}
+    if then["task"] in SUCCESSORS:
+        successor, options = SUCCESSORS[then["task"]]
+        then |= {"task": successor, "options": options | then["options"]}
     assert differences(then, about) == []
     assert about["curve"] == stored_json(release, f"{name}/results.json")["learning_curve"]
     runs.assert_same_weights(policy, run / "policy.npz")
@@ -76,8 +79,8 @@ def test_a_policy_samples_as_it_did(release, name):
 def test_a_run_evaluates_to_its_stored_results(release, name):
     then = stored_json(release, f"{name}/results.json")
     now = aloha_agents.evaluate(folder_of(release) / name, episodes=2)
-    if then["rows"][0]["task"] == CHANNEL:  # Its baselines had other settings.
-        then["rows"] = [then["rows"][0] | {"task": CHANNEL_V1}]
+    if (task_id := then["rows"][0]["task"]) in SUCCESSORS:  # Its baselines had other settings.
+        then["rows"] = [then["rows"][0] | {"task": SUCCESSORS[task_id][0]}]
     then["rows"] = [row for row in then["rows"] if row["policy"] not in REPLACED_BASELINES]
     assert differences(scores.measured(then), scores.measured(now)) == []
 
@@ -185,10 +188,25 @@ def test_a_tuning_file_for_a_removed_task_with_a_removed_baseline_still_tunes_th
     assert env.unwrapped.decode_action(action)[0] == pytest.approx(7, rel=1e-4)
 
 
-def test_a_removed_name_leads_to_its_successor():
-    with pytest.raises(gymnasium.error.DeprecatedEnv, match=CHANNEL_V1):
-        gymnasium.make(CHANNEL)
-    with pytest.raises(ValueError, match=f"replaced by {CHANNEL_V1}"):
-        aloha_agents.benchmark(CHANNEL)
+def test_a_tuning_file_for_the_earlier_rule_of_returns_keeps_those_settings_and_tunes_the_others(tmp_path):
+    settings = {"returns": {"room": 1.3, "boldness": 0.4}, "fixed": {"prob": 0.25}}
+    content = stored_json("0.3.0", "tuned.json") | {"task": LTE, "options": {}, "settings": settings}
+    (path := tmp_path / "tuned.json").write_text(json.dumps(content))
+    assert storage.read_json(path, "tuning")["replaced_settings"] == {"returns": settings["returns"]}
+    env = gymnasium.make("SlottedAlohaLte-v1", period_ms=80, notice=False)
+    observation, _ = env.reset(seed=0)
+    assert [make_baseline(name, env, tuned=path).predict(observation)[0] for name in settings] == [16, 5]
+
+
+@pytest.mark.parametrize("task_id", SUCCESSORS)
+def test_a_removed_task_leads_to_its_successor(task_id):
+    successor = SUCCESSORS[task_id][0]
+    with pytest.raises(gymnasium.error.DeprecatedEnv, match=successor):
+        gymnasium.make(task_id)
+    with pytest.raises(ValueError, match=f"replaced by {successor}"):
+        aloha_agents.benchmark(task_id)
+
+
+def test_a_removed_baseline_leads_to_its_successor():
     with pytest.raises(ValueError, match="replaced by 'two-rules'"):
         aloha_agents.benchmark(CHANNEL_V1, ["channel-steering"])

@@ -8,9 +8,9 @@ import pytest
 from released import episodes, rounding, scores
 from released.releases import (
     ABSOLUTE,
-    CHANNEL,
     NEWEST,
     RELATIVE,
+    SUCCESSORS,
     TASK_IDS,
     differences,
     folder_of,
@@ -38,7 +38,7 @@ def test_seeded_episodes_repeat(release, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task_id", sorted(set(TASK_IDS) - {CHANNEL}))
+@pytest.mark.parametrize("task_id", sorted(set(TASK_IDS) - set(SUCCESSORS)))
 def test_every_baseline_scores_as_it_did(task_id):
     then = without(stored_json(NEWEST, "scores.json")[task_id], *REPLACED_BASELINES)
     assert scores.score_of_each(task_id, list(then)) == pytest.approx(then, abs=SCORE_TOLERANCE)

@@ -1,7 +1,7 @@
 """The tasks in which a base station bars devices from LTE's random-access channel (RACH)."""
 
 from aloha_env.core.registry import register_task
-from aloha_env.families.rach.bursts import LEAST_BARRING_MS, STANDARD_FACTORS
+from aloha_env.families.rach.bursts import LEAST_BARRING_MS, LEAST_PERIOD_MS, STANDARD_FACTORS
 from aloha_env.families.rach.task import RachTask
 
 # Where waiting costs more than giving up, a jam would otherwise be the best policy.
@@ -17,6 +17,9 @@ def register_rach_tasks() -> None:
         first_attempts_only=True,
         barring_time_ms=LEAST_BARRING_MS,
         see_collisions=False,
-        max_episode_steps=1500,  # Two minutes, in which a device can be barred some 28 times.
+        period_ms=LEAST_PERIOD_MS,
+        notice=True,
+        # Gymnasium's limit cannot follow the period. This one gives even the shortest period two minutes.
+        max_episode_steps=1500,
     )
-    register_task("SlottedAlohaLte-v0", by_the_standard, grid=standard_bursts, least_served=_LEAST_SERVED)
+    register_task("SlottedAlohaLte-v1", by_the_standard, grid=standard_bursts, least_served=_LEAST_SERVED)

@@ -16,6 +16,8 @@ LEAST_PAUSE_MS = 8  # after a failure, before the backoff
 STANDARD_FACTORS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95)
 # The least and the most ac-BarringTime.
 LEAST_BARRING_MS, MOST_BARRING_MS = 4000.0, 512_000.0
+# The shortest and the longest modification period, at whose end the barring can change.
+LEAST_PERIOD_MS, MOST_PERIOD_MS = 640, 40_960
 # A barred device waits for a uniform time between these multiples of the barring time.
 SHORTEST_TIMER, LONGEST_TIMER = 0.7, 1.3
 

@@ -8,10 +8,10 @@ import numpy as np
 from aloha_env.batch import sizes_for
 from aloha_env.core.engine import Engine, Generators, Info, Report, Scene
 from aloha_env.families.common.slot_engine import MARK_COLOURS
-from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, TICK_MS, TICK_SLOTS
+from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS
 from aloha_env.families.rach.gate import Gate
 from aloha_env.families.rach.rules import RachRules
-from aloha_env.families.rach.truth import SOON_STEPS, describe_cells
+from aloha_env.families.rach.truth import describe_cells
 from aloha_env.families.rach.view import BarringView
 from aloha_env.families.receiver.engine import ReceiverEngine
 from aloha_env.families.receiver.rewards import reward_of_one, rewards_of_all
@@ -23,10 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_STEP_KEYS = ("sum_rate", "optimal_sum_rate", "throughput", "success_prob", "backlog", "arrivals", "drops")
 # Stands for a q of 0, which has no logarithm.
 _NEVER = 1e-300
-_STEP_SECONDS = TICK_MS / 1000
 _LEAST_SECONDS_SHOWN = 15
 
 
@@ -52,9 +50,10 @@ class RachScene(Scene):
         self._steps: list[tuple[float, ...]] = []
 
     def add(self, step: int, observation: np.ndarray, info: Info) -> None:
-        self._seconds = step * _STEP_SECONDS
+        self._seconds = step * self._view.period_ms / 1000
         self._info = info
-        self._shares = dict(zip(self._view.columns[:-1], observation[:-1].tolist(), strict=True))
+        shares = self._view.shares(observation[None])[0].mean(axis=0)
+        self._shares = dict(zip(self._view.share_names, shares.tolist(), strict=True))
         self._steps.append((self._seconds, info["backlog"], info["transmit_prob"], *self._shares.values()))
 
     def _caption(self) -> str:
@@ -115,16 +114,18 @@ class RachEngine(Engine[RachRules]):
         self._batch.check_size(self._sizes, task.num_threads)
         self._gate: Gate | None = None
         if task.first_attempts_only:
-            self._gate = Gate(self._batch, self.count, task.barring_time_ms)
-        self._inner_actions = _inner_actions(task.view)
-        self._transmit_probs = task.view.transmit_probs
-        self._top_level = task.view.levels - 1
-        self._levels = np.zeros(self.count, np.int64)
-        self._totals = np.zeros((self.count, state.TALLIES))  # the kernel's tallies since the reset
+            self._gate = Gate(self._batch, self.count, task.barring_time_ms, task.step_slots)
+        self._view = task.view
+        self._inner_actions = _inner_actions(self._view)
+        self._levels = np.zeros(self.count, np.int64)  # in force in the last step
+        self._announced = np.zeros(self.count, np.int64)  # the last actions
+        # The kernel's tallies: of each part of the last step, and since the reset.
+        self._tallies = np.zeros((self._view.parts, self.count, state.TALLIES))
+        self._totals = np.zeros((self.count, state.TALLIES))
 
     @property
     def steps(self) -> np.ndarray:
-        return self._inner.steps
+        return self._inner.steps // self._view.ticks
 
     def network(self, index: int) -> Network:
         return self._inner.network(index)
@@ -135,18 +136,16 @@ class RachEngine(Engine[RachRules]):
 
     def state(self) -> np.ndarray:
         self.require_reset()
-        barred = np.zeros((self.count, 3))
-        if self._gate is not None:
-            gate = self._gate
-            barred = np.column_stack([gate.counts["barred"], gate.returning(1), gate.returning(SOON_STEPS)])
         totals = self._totals.T
         of_the_departed = (
             totals[state.SERVED_ATTEMPTS] + (self.task.scenario.max_attempts or 0) * totals[state.GIVEN_UP]
         )
-        return describe_cells(self._batch, barred, totals[state.TRANSMISSIONS] - of_the_departed)
+        failed_attempts = totals[state.TRANSMISSIONS] - of_the_departed
+        announced_prob = self._view.transmit_probs[self._announced] if self.task.notice else None
+        return describe_cells(self._batch, self._gate, self._view.ticks, failed_attempts, announced_prob)
 
     def scene(self, index: int) -> RachScene:
-        return RachScene(self.task.view)
+        return RachScene(self._view)
 
     def start_episodes(self, indices: Sequence[int], rngs: Generators, task: RachRules) -> None:
         self._batch.reserve(self._sizes)
@@ -160,8 +159,8 @@ class RachEngine(Engine[RachRules]):
         for index in indices:
             self._number_devices_as_they_wake(index)
         queues.delays[indices] = 0
-        self._totals[indices] = 0
-        self._levels[indices] = self._top_level
+        self._totals[indices] = self._tallies[:, indices] = 0
+        self._levels[indices] = self._announced[indices] = self._view.levels - 1
         if self._gate is not None:
             self._gate.clear(indices)
 
@@ -176,21 +175,28 @@ class RachEngine(Engine[RachRules]):
         self._batch.queues.activations[index, :count, 1] = np.arange(count)
 
     def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
-        if self._gate is not None:
-            self.require_reset()
-            self._gate.check(self._transmit_probs[actions], np.ones(self.count, bool) if playing is None else playing)
-        inner = self._inner.step(self._inner_actions[actions], playing)
-        played = slice(None) if playing is None else playing
-        self._levels[played] = actions[played]
-        self._totals[played] += self._batch.networks.tally[played]
-        header = self._batch.networks.header
+        self.require_reset()
+        playing = np.ones(self.count, bool) if playing is None else playing
+        np.copyto(self._levels, self._announced if self.task.notice else actions, where=playing)
+        np.copyto(self._announced, actions, where=playing)
+        self._inner.set_actions(self._inner_actions[self._levels], None)
+        factors, tallies = self._view.transmit_probs[self._levels], np.zeros_like(self._tallies)
+        for of_part in tallies:
+            for _ in range(self._view.ticks // len(tallies)):
+                if self._gate is not None:
+                    self._gate.check(factors, playing)
+                self._inner.play(playing)
+                of_part += self._batch.networks.tally
+        np.copyto(self._tallies, tallies, where=playing[:, None])
+        self._totals += tallies.sum(axis=0) * playing[:, None]
+        header, report = self._batch.networks.header, self._report()
         all_have_woken = header["next_activation"] == header["activations"]
-        report = self._report(inner)
         self.terminated[:] = all_have_woken & (report.extras["waiting"] == 0)
         return report
 
     def report(self) -> Report:
-        return self._report(self._inner.report())
+        self._inner.play(False)  # So a reset compiles all that a step will need.
+        return self._report()
 
     def rewards(self, report: Report, playing: np.ndarray | None = None) -> np.ndarray:
         return rewards_of_all(self.task.reward, report, playing)
@@ -198,14 +204,28 @@ class RachEngine(Engine[RachRules]):
     def single_reward(self, report: Report, info: Info) -> float:
         return reward_of_one(self.task.reward, info)
 
-    def _report(self, inner: Report) -> Report:
-        info, header, totals = inner.info(), self._batch.networks.header, self._totals.T
+    def _report(self) -> Report:
+        header, totals = self._batch.networks.header, self._totals.T
         assert self._batch.queues is not None
-        served = totals[state.DELIVERIES]
+        per_slot = self._tallies.sum(axis=0).T / self.task.step_slots
+        arrivals, backlog, waiting = per_slot[state.ARRIVALS], per_slot[state.BACKLOG_SUM], header["backlog"]
+        at_gate = None if self._gate is None else self._gate.counts
+        if at_gate is not None:  # The simulator knows only of the devices that have passed.
+            arrivals = at_gate["woke"] / self.task.step_slots
+            backlog = backlog + at_gate["added_backlog"] / self.task.step_slots
+            waiting = waiting + at_gate["barred"]
+        served, sent = totals[state.DELIVERIES], per_slot[state.TRANSMISSIONS]
         preambles = header["slot"] * header["num_channels"]
         collided = preambles - totals[state.IDLE_SLOTS] - totals[state.DECODING_SLOTS]
-        values = {key: info[key] for key in _STEP_KEYS} | {
-            "transmit_prob": self._transmit_probs[self._levels],
+        values = {
+            "sum_rate": per_slot[state.DELIVERIES] / header["num_channels"],
+            "optimal_sum_rate": arrivals / header["num_channels"],
+            "throughput": per_slot[state.SUCCESSES],
+            "success_prob": per_slot[state.SUCCESSES] / np.where(sent > 0, sent, 1),
+            "backlog": backlog,
+            "arrivals": arrivals,
+            "drops": per_slot[state.DROPS],
+            "transmit_prob": self._view.transmit_probs[self._levels],
             "delay_ms": SLOT_MS * totals[state.DELAY_SUM] / np.maximum(served, 1),
             "p95_delay_ms": SLOT_MS * p95_delays(self._batch.queues, served),
             "attempts": totals[state.SERVED_ATTEMPTS] / np.maximum(served, 1),
@@ -215,30 +235,26 @@ class RachEngine(Engine[RachRules]):
             "served": served,
             "given_up": totals[state.GIVEN_UP],
             "transmissions": totals[state.TRANSMISSIONS],
-            "waiting": header["backlog"],
+            "waiting": waiting,
             "collisions": collided,
             "num_nodes": header["num_nodes"],
             "num_channels": header["num_channels"],
         }
-        if self._gate is not None:
-            # The simulator knows only of the devices that have passed.
-            at_gate = self._gate.counts
-            values["arrivals"] = at_gate["woke"] / TICK_SLOTS
-            values["optimal_sum_rate"] = values["arrivals"] / header["num_channels"]
-            values["backlog"] = values["backlog"] + self._gate.added_backlog()
-            values["checks"] = at_gate["checks"] / TICK_SLOTS
+        if at_gate is not None:
+            values["checks"] = at_gate["checks"] / self.task.step_slots
             counts["barred"] = at_gate["barred"]
-            counts["waiting"] = counts["waiting"] + at_gate["barred"]
         extras = {key: count.astype(np.int64) for key, count in counts.items()}
-        observations = self._observations(inner, info["sum_rate"])
-        return Report(observations, tuple(values), np.array([*values.values()]), extras)
+        return Report(self._observations(), tuple(values), np.array([*values.values()]), extras)
 
-    def _observations(self, inner: Report, served_share: np.ndarray) -> np.ndarray:
-        if self.task.see_collisions:
-            undecoded = list(inner.observations.T[:2])  # idle and collided
+    def _observations(self) -> np.ndarray:
+        view, tallies = self._view, self._tallies.T
+        preambles = self.task.step_slots // view.parts * self.task.scenario.num_channels
+        # A reset has measured nothing, and shows 0 for every share.
+        undecoded = preambles * (self._inner.steps > 0)[:, None] - tallies[state.DECODING_SLOTS]
+        if view.see_collisions:
+            counts = [tallies[state.IDLE_SLOTS], undecoded - tallies[state.IDLE_SLOTS], tallies[state.DELIVERIES]]
         else:
-            # The sum of those two shares would give them away in its rounding.
-            tally, header = self._batch.networks.tally, self._batch.networks.header
-            preambles = TICK_SLOTS * header["num_channels"]
-            undecoded = [np.where(header["slot"] > 0, 1 - tally[:, state.DECODING_SLOTS] / preambles, 0)]
-        return np.stack([*undecoded, served_share, self._levels / self._top_level], axis=1, dtype=np.float32)
+            counts = [undecoded, tallies[state.DELIVERIES]]
+        shares = np.stack(counts, axis=-1).reshape(self.count, -1) / preambles
+        levels = np.array([self._levels, self._announced] if view.notice else [self._levels]).T / (view.levels - 1)
+        return np.concatenate([shares, levels], axis=1, dtype=np.float32)

@@ -13,6 +13,9 @@ from aloha_env.families.rach import truth
 from aloha_env.families.rach.bursts import (
     MOST_BARRING_MS,
     MOST_MS,
+    MOST_PERIOD_MS,
+    SLOT_MS,
+    TICK_MS,
     TICK_SLOTS,
     DeviceBursts,
 )
@@ -60,10 +63,18 @@ class RachRules(Task):
     see_collisions: bool = option(
         True, Boolean(), "Whether the base station can tell collided preambles from idle ones."
     )
+    period_ms: int = option(
+        TICK_MS, Whole(TICK_MS, MOST_PERIOD_MS), "The length of a step, in which a level holds. A multiple of 80.", "ms"
+    )
+    notice: bool = option(
+        False, Boolean(), "Whether a level is announced first, and holds in the step after the coming one."
+    )
     max_episode_steps: int = 500
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.period_ms % TICK_MS:
+            raise InputError(f"period_ms must be a multiple of {TICK_MS}, got {self.period_ms}")
         factors = self.barring_factors
         if factors is not None and any(low >= high for low, high in itertools.pairwise([*factors, 1])):
             raise InputError(
@@ -78,7 +89,7 @@ class RachRules(Task):
 
     @cached_property
     def as_receiver_task(self) -> ReceiverTask:
-        """The same networks under a receiver that sets q, without the rules that only a cell has."""
+        """The same networks under a receiver that sets q in each tick, without the rules that only a cell has."""
         return ReceiverTask(
             scenario=self.scenario,
             actions=ActionMap(0, (ONE_BIT_THRESHOLD, ONE_BIT_THRESHOLD), self.view.min_transmit_prob),
@@ -90,7 +101,7 @@ class RachRules(Task):
 
     @property
     def step_slots(self) -> int:
-        return TICK_SLOTS
+        return self.period_ms // SLOT_MS
 
     @property
     def view(self) -> BarringView:
@@ -102,7 +113,9 @@ class RachRules(Task):
             self.first_attempts_only,
             self.barring_time_ms,
             self.see_collisions,
+            self.period_ms,
+            self.notice,
         )
 
     def state_space(self) -> Box:
-        return truth.state_space()
+        return truth.state_space(self.notice)

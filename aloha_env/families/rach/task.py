@@ -13,12 +13,7 @@ from aloha_env.core import Metric, last_of
 from aloha_env.core.engine import Info
 from aloha_env.core.metrics import PerEpisode, Steps
 from aloha_env.core.task import Bound
-from aloha_env.families.rach.bursts import (
-    DRAWN_FROM,
-    LONGEST_TIMER,
-    TICK_MS,
-    TICK_SLOTS,
-)
+from aloha_env.families.rach.bursts import DRAWN_FROM, LONGEST_TIMER
 from aloha_env.families.rach.engine import RachEngine
 from aloha_env.families.rach.rules import RachRules
 from aloha_env.families.receiver.scenarios import values_to_draw
@@ -100,16 +95,17 @@ class RachTask(RachRules):
     def truncation_reward(self, info: Info) -> np.ndarray:
         """Those who still wait count as given up, or barring them past the time limit would be cheaper than a jam."""
         drop_cost = getattr(self.reward, "drop_cost", 0)  # A user's reward may have no price for that.
-        return -drop_cost * info["waiting"] / (TICK_SLOTS * info["num_channels"])
+        return -drop_cost * info["waiting"] / (self.step_slots * info["num_channels"])
 
     def check_scoring(self) -> None:
         for task in (self, *map(self.for_episode, self.grid)):
             burst_end = task.scenario.range_of("burst_start_ms")[1] + task.scenario.range_of("burst_ms")[1]
             last_return = burst_end + LONGEST_TIMER * self.barring_time_ms
-            if last_return > self.max_episode_steps * TICK_MS:
+            if last_return > self.max_episode_steps * self.period_ms:
+                needed = math.ceil(last_return / self.period_ms)
                 raise InputError(
                     f"a device may wake or return from barring after {last_return:,.0f} ms, so a score needs "
-                    f"max_episode_steps={math.ceil(last_return / TICK_MS)} or more, got {self.max_episode_steps}"
+                    f"max_episode_steps={needed} or more, got {self.max_episode_steps}"
                 )
 
     def reset_option_names(self) -> list[str]:

@@ -1,5 +1,6 @@
 """What a policy in the base station may know."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,8 +10,10 @@ from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import ArrayLike
 
 from aloha_env.core import View
+from aloha_env.families.rach.bursts import TICK_MS
 
 _LOG_SCALE_LEVELS = 16
+_MOST_PARTS = 4
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class BarringView(View):
         first_attempts_only: whether a device that has passed once is not barred again.
         barring_time_ms: the mean time for which a barred device waits. With 0 it is checked again in the next slot.
         see_collisions: whether idle and collided preambles are told apart.
+        period_ms: the length of a step.
+        notice: whether an action sets the level of the step after the coming one.
     """
 
     min_transmit_prob: float
@@ -31,15 +36,33 @@ class BarringView(View):
     first_attempts_only: bool = False
     barring_time_ms: float = 0.0
     see_collisions: bool = True
+    period_ms: int = TICK_MS
+    notice: bool = False
 
     kind = "barring"
 
     @property
+    def ticks(self) -> int:
+        """The length of a step, in units of 80 ms."""
+        return self.period_ms // TICK_MS
+
+    @property
+    def parts(self) -> int:
+        """The equal parts of a step that are measured: 4, or fewer where its ticks do not divide so."""
+        return math.gcd(self.ticks, _MOST_PARTS)
+
+    @property
+    def share_names(self) -> tuple[str, ...]:
+        """The shares of the preambles that are shown for each part."""
+        return ("idle", "collided", "served") if self.see_collisions else ("undecoded", "served")
+
+    @cached_property
     def columns(self) -> tuple[str, ...]:
-        """The names of an observation's values. All but the last are shares of the last step's preambles."""
-        if self.see_collisions:
-            return "idle", "collided", "served", "level"
-        return "undecoded", "served", "level"
+        """The names of an observation's values: the shares of each part of the last step, and then the levels."""
+        shares = self.share_names
+        if self.parts > 1:
+            shares = tuple(f"{name} {part + 1}" for part in range(self.parts) for name in shares)
+        return (*shares, "level", "announced level") if self.notice else (*shares, "level")
 
     @property
     def levels(self) -> int:
@@ -69,20 +92,31 @@ class BarringView(View):
         return np.abs(np.minimum(wanted, 1) - self.transmit_probs).argmin(axis=-1)
 
     def last_level(self, observations: np.ndarray) -> np.ndarray:
-        """The level in force, for observations [..., column]."""
-        return np.rint(observations[..., -1] * (self.levels - 1)).astype(np.int64)
+        """The level that was in force in the last step, for observations [..., column]."""
+        return self._level_in(observations[..., self.columns.index("level")])
+
+    def announced_level(self, observations: np.ndarray) -> np.ndarray:
+        """The last action. With notice, it is the level of the coming step."""
+        return self._level_in(observations[..., -1])
+
+    def _level_in(self, column: np.ndarray) -> np.ndarray:
+        return np.rint(column * (self.levels - 1)).astype(np.int64)
+
+    def shares(self, observations: np.ndarray) -> np.ndarray:
+        """The shares of `share_names`, shape [row, part, share]."""
+        return observations[:, : self.columns.index("level")].reshape(-1, self.parts, len(self.share_names))
 
     def decoded_share(self, observations: np.ndarray) -> np.ndarray:
         """For each row, the share of the last step's preambles that were decoded, with or without a grant."""
-        undecoded = observations[:, : self.columns.index("served")].sum(axis=1)
+        undecoded = self.shares(observations)[..., :-1].sum(axis=2).mean(axis=1)
         return np.where(self.is_first(observations), 0, np.maximum(1 - undecoded, 0))
 
     def served_share(self, observations: np.ndarray) -> np.ndarray:
         """For each row, the share of the last step's preambles whose device was served."""
-        return observations[:, self.columns.index("served")]
+        return self.shares(observations)[..., -1].mean(axis=1)
 
     def is_first(self, observations: np.ndarray) -> np.ndarray:
-        return observations[:, :-1].sum(axis=1) == 0
+        return self.shares(observations).sum(axis=(1, 2)) == 0
 
     def extra_information(self, default: Self) -> list[str]:
         if self.see_collisions and not default.see_collisions:

@@ -19,7 +19,7 @@ from aloha_env.families.receiver.scenarios import DriftingNetworks, NetworkRange
 from aloha_env.families.receiver.threads import StepThreads
 from aloha_env.families.receiver.truth import EpisodeTruths, phase_shares, queue_columns
 from aloha_env.kernel.state import SUCCESSES
-from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes
+from aloha_env.kernel.step import INFO_KEYS, PROGRESS, QUEUE_INFO_KEYS, STAGE, Episodes, SharedStep
 from aloha_env.network import Network, Timeline
 from aloha_env.units import from_db, jain_of_sums
 
@@ -179,14 +179,17 @@ class ReceiverEngine(SlotEngine[ReceiverRules]):
         return self.task.actions.check(actions, (*batch_shape, self.task.actions.size))
 
     def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
+        self.set_actions(actions, playing)
+        return self._report(self.play(True if playing is None else playing))
+
+    def set_actions(self, actions: np.ndarray, playing: np.ndarray | None) -> None:
         if playing is None:
             self._episodes.actions[...] = actions
         else:
             self._episodes.actions[playing] = actions[playing]
-        return self._run(True if playing is None else playing)
 
     def report(self) -> Report:
-        return self._run(False)
+        return self._report(self.play(False))
 
     def rewards(self, report: Report, playing: np.ndarray | None = None) -> np.ndarray:
         return rewards_of_all(self.task.reward, report, playing)
@@ -205,19 +208,22 @@ class ReceiverEngine(SlotEngine[ReceiverRules]):
             first += f" on {info['num_channels']} channels"
         return info["num_nodes"], (first, f"mu = {info['threshold']:.3g}, q = ({probs}{more})")
 
-    def _run(self, playing: np.ndarray | bool) -> Report:
-        """Play a step where `playing` is true, and report on all environments."""
+    def play(self, playing: np.ndarray | bool) -> SharedStep:
+        """Play a step of the actions that were set, where `playing` is true. The result holds until the next."""
         self.require_reset()
-        threads, networks = self._step_threads, self.batch.networks
+        threads = self._step_threads
         if threads is None or not threads.steps(self.batch, self._episodes):
             widths = self.task.observations.size, len(self._info_keys)
             feedback = FEEDBACK_LEVELS.index(self.task.feedback)
             threads = self._step_threads = StepThreads(
                 self.batch, self._episodes, self.task.num_threads, self.task.slots_per_step, feedback, widths
             )
-        shared = threads.shared
-        shared.playing[...] = playing
+        threads.shared.playing[...] = playing
         threads.step()
+        return threads.shared
+
+    def _report(self, shared: SharedStep) -> Report:
+        networks = self.batch.networks
         extras = {"num_nodes": networks.header["num_nodes"].copy(), "transmit_probs": networks.phases["prob"].copy()}
         if self.batch.has_several_channels:
             extras["num_channels"] = networks.header["num_channels"].copy()

@@ -6,7 +6,7 @@ from helpers import RACH
 
 from aloha_env.vector import AlohaVectorEnv
 
-LTE = "SlottedAlohaLte-v0"
+LTE = "SlottedAlohaLte-v1"
 PREAMBLES, STEP_SLOTS, SOON = 54, 16, 25
 
 
@@ -24,7 +24,7 @@ def played(task_id, level, steps, **options):
 
 @pytest.mark.parametrize("task_id", [RACH, LTE])
 def test_the_state_counts_the_devices_that_wait_and_that_will_wake(task_id):
-    states, info = played(task_id, 6, 45, num_nodes=9000)
+    states, info = played(task_id, 6, 45, num_nodes=9000, period_ms=80, notice=False)
     contending, barred, asleep, waking, waking_soon = np.rint(PREAMBLES * states[..., :5]).transpose(2, 0, 1)
     woke = np.rint(STEP_SLOTS * info["arrivals"])
     assert (waking == woke).all()
@@ -36,7 +36,7 @@ def test_the_state_counts_the_devices_that_wait_and_that_will_wake(task_id):
 
 
 def test_the_state_announces_the_barred_devices_that_come_back():
-    states, info = played(LTE, 6, 80, num_nodes=9000)
+    states, info = played(LTE, 6, 80, num_nodes=9000, period_ms=80, notice=False)
     back, back_soon = np.rint(PREAMBLES * states[..., 5:7]).transpose(2, 0, 1)
     assert (back == np.rint(STEP_SLOTS * (info["checks"] - info["arrivals"]))).all()
     # No timer is as short as "soon", so nobody is added meanwhile.
@@ -52,3 +52,12 @@ def test_the_last_column_is_the_mean_number_of_attempts_of_those_who_contend():
     states, info = played(RACH, 15, 30, num_nodes=9000, max_attempts=1)
     assert info["given_up"][-1].min() > 100
     assert (states[..., 14] == 0).all()
+
+
+def test_with_notice_it_announces_the_checks_of_three_steps():
+    states, info = played(LTE, 6, 16, num_nodes=9000)
+    checks = np.rint(128 * info["checks"])
+    for ahead in range(3):
+        assert (np.rint(PREAMBLES * states[:13, :, 7 + ahead]) == checks[ahead : 13 + ahead]).all()
+    assert states[..., -1] == pytest.approx(info["transmit_prob"])
+    assert PREAMBLES * states[..., 10] == pytest.approx(checks * info["transmit_prob"])
