@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aloha_agents.compat import Age, NodeFeatures
+from aloha_agents.compat.nodes import Age, NodeFeatures
 from aloha_agents.families.common import SlotFamily
 from aloha_agents.families.nodes.features import FadingFeatures, NodeOptions, history_features
 from aloha_agents.families.nodes.shaping import Contribution, Team, Turns

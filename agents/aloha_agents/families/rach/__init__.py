@@ -2,9 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from aloha_agents.compat.rach import Admissions, Attempts, BarringFeatures, TimerFeatures
 from aloha_agents.families.common import LessArrivals, SlotFamily
-from aloha_agents.families.rach.features import BarringFeatures, TimerFeatures
-from aloha_agents.families.rach.shaping import Admissions, Attempts
 from aloha_agents.learner.family import FinishedRun
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView

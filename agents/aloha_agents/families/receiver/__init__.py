@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from aloha_agents.compat.receiver import ProbingFeatures, SettingFeatures, SettingOptions
 from aloha_agents.families.common import SlotFamily
-from aloha_agents.families.receiver.features import ProbingFeatures, SettingFeatures, SettingOptions
 from aloha_agents.families.receiver.shaping import ReceiverRelative
 from aloha_agents.learner.family import FinishedRun
 from aloha_env.families.receiver.task import ReceiverTask
