@@ -7,7 +7,7 @@ from aloha_baselines.registry import register_built_in, register_shipped_setting
 from aloha_baselines.settings import for_task
 from aloha_env.families.rach.task import RachTask
 
-_RACH, _LTE = "SlottedAlohaRach-v0", "SlottedAlohaLte-v0"
+_RACH, _LTE = "SlottedAlohaRach-v0", "SlottedAlohaLte-v1"
 
 
 def _has_no_long_timer(task: RachTask) -> bool:

@@ -1,92 +1,164 @@
-"""Barring of first attempts: the rule that admits as many devices as the cell has room for, and its oracle.
+"""Barring of first attempts by planning: each factor is tried on a model of the cell, and the best is announced.
 
-A factor acts twice: it lets some devices in now, and it sends the others to a later step. A base station knows its own
+A factor acts twice: it lets some devices in now, and it sends the others to a later tick. A base station knows its own
 past factors and the law of the timer. So if it can tell how many it has barred, it knows when they will return.
-
-A device contends from when it is admitted until it is served or gives up. Flows of devices are counted per step.
 """
 
+import functools
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy  # It imports each of its slow parts on first use.
 
-from aloha_baselines.families.rach.barring import Cell, cell_of, steady_flows
+from aloha_baselines.families.rach.cell import Cell, cell_of, steady_flows, tick_table
 from aloha_baselines.policy import State, ViewController, truths_for
 from aloha_baselines.settings import from_task, tunable
-from aloha_env import Network
 from aloha_env.adapter import TaskAccess
 from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, TICK_MS, TICK_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView
 
+# Each factor is tried on this many guesses.
+PLANNED_GUESSES = 64
+
 
 def has_long_timer(task: RachTask) -> bool:
-    """Whether a barred device always returns in a later step, as the forecast assumes."""
+    """Whether a barred device always returns in a later tick, as the forecast assumes."""
     return SHORTEST_TIMER * task.barring_time_ms >= TICK_MS
 
 
 def return_shares(barring_time_ms: float) -> np.ndarray:
-    """Of the devices barred in one step, the shares that are checked again 1, 2, ... steps later."""
+    """Of the devices barred in one tick, the shares that are checked again 1, 2, ... ticks later."""
     timers = np.ceil(barring_time_ms / SLOT_MS * np.linspace(SHORTEST_TIMER, LONGEST_TIMER, 20_000)).astype(np.int64)
-    steps_later = (np.arange(TICK_SLOTS)[:, None] + timers).ravel() // TICK_SLOTS  # from each slot, with each timer
-    return np.bincount(steps_later)[1:] / len(steps_later)
+    ticks_later = (np.arange(TICK_SLOTS)[:, None] + timers).ravel() // TICK_SLOTS  # from each slot, with each timer
+    return np.bincount(ticks_later)[1:] / len(ticks_later)
 
 
 @dataclass(frozen=True)
 class AdmissionSettings:
-    """How many devices to admit in a step. The unit is the capacity: the most that the cell can serve in one.
+    """What a plan is worth, in served devices. An admitted device is spared a wait, which the reward prices.
 
     Attributes:
-        room: what is admitted when no device contends and none is barred.
-        caution: how many fewer are admitted for each device that contends.
-        urgency: how many more are admitted as the devices still to be admitted grow from none to very many. A service
-            then spares more waiting, and is worth a greater risk that some give up.
-        half_urgency_steps: half of that is reached when serving those devices would take this many steps.
+        patience: the constant part of that wait, in barring times.
+        urgency: the weight of the time that it takes to serve all who are still to be admitted.
+        caution: the charge for each device that contends at the step's end, when they are as many as a tick can serve.
+        steepness: the power with which the whole charge grows with them.
+        randomness: the standard deviation of a tick's admitted devices, over that of a Poisson count.
+        optimism: scales the devices that the model admits. Under 1, the cell is taken to hold more.
         cell: the model of the base station.
+        traffic_model: the law by which devices wake.
     """
 
-    room: float = tunable(1.2, spread=0.2)
-    caution: float = tunable(0.7, spread=0.5)
-    urgency: float = 0.1
-    half_urgency_steps: float = 30.0
+    patience: float = 1.0
+    urgency: float = 1.0
+    caution: float = 0.15
+    steepness: float = tunable(1.5, high=5, spread=0.5)
+    randomness: float = tunable(1.2, high=10, spread=0.7)
+    optimism: float = tunable(1.03, low=0.5, high=2, spread=0.05)
     cell: Cell = from_task(cell_of(RachTask()))
+    traffic_model: int = from_task(2)
 
     def for_task(self, task: RachTask) -> Self:
-        return replace(self, cell=cell_of(task))
+        return replace(self, cell=cell_of(task), traffic_model=task.scenario.traffic_model)
+
+
+class Guesses(NamedTuple):
+    """Guesses at the burst and the cell, as arrays [row, guess]. Times are in ticks.
+
+    Attributes:
+        log_devices, start, log_length: the burst.
+        forecast_error: the logarithm of the devices that return, over those that were forecast.
+        contending: the devices that contend.
+    """
+
+    log_devices: np.ndarray
+    start: np.ndarray
+    log_length: np.ndarray
+    forecast_error: np.ndarray
+    contending: np.ndarray
+
+
+class Course(NamedTuple):
+    """What some ticks bring under each guess. All but the first two are devices, as arrays [..., row, guess].
+
+    Attributes:
+        returns: the forecast afterwards, shape [..., row, tick].
+        checked: for each tick, the devices that wake or return.
+    """
+
+    returns: np.ndarray
+    checked: list[np.ndarray]
+    contending: np.ndarray
+    decoded: np.ndarray
+    served: np.ndarray
+    given_up: np.ndarray
 
 
 class Admission(ViewController):
-    """Forecasts the returns, and finds the factor that fills the cell. A subclass tracks the devices."""
+    """Plays guesses forward, and picks the level that does best on average. A subclass makes the guesses.
+
+    A forecast holds the devices that will return in each of the coming ticks, shape [..., row, tick].
+    """
 
     def __init__(self, view: BarringView, settings: AdmissionSettings) -> None:
         super().__init__(view)
-        self._settings = settings
-        self._flows = steady_flows(settings.cell)
-        self._capacity = TICK_SLOTS * self._flows.served.max()
-        self._return_shares = return_shares(view.barring_time_ms)
+        self._settings, self._tick = settings, tick_table(settings.cell)
+        self._capacity = TICK_SLOTS * float(steady_flows(settings.cell).served.max())
+        self._return_shares = return_shares(view.barring_time_ms).astype(np.float32)
+        self._factors = view.transmit_probs.astype(np.float32)
 
     def no_returns(self, rows: int) -> np.ndarray:
-        """An empty forecast: the devices that will return in each of the coming steps, shape [row, step]."""
-        return np.zeros((rows, len(self._return_shares)))
+        return np.zeros((rows, len(self._return_shares)), np.float32)
 
     def moved_on(self, returns: np.ndarray, barred: np.ndarray) -> np.ndarray:
-        """The forecast one step later, with the devices that were barred in that step."""
-        later = barred[:, None] * self._return_shares
-        later[:, :-1] += returns[:, 1:]
+        """The forecast one tick later, with the devices that were barred in that tick."""
+        later = barred[..., None] * self._return_shares
+        later[..., :-1] += returns[..., 1:]
         return later
 
-    def last_factor(self, observations: np.ndarray) -> np.ndarray:
-        return self.view.transmit_probs[self.view.last_level(observations)]
+    def asleep(self, guesses: Guesses, ticks: np.ndarray) -> np.ndarray:
+        """The mean number of devices that have yet to wake at the times `ticks` [..., row], under each guess."""
+        done = np.clip((ticks[..., None] - guesses.start) * np.exp(-guesses.log_length), 0, 1)
+        left = 1 - done
+        if self._settings.traffic_model == 2:  # the upper tail of Beta(3, 4)
+            left = np.square(left * left) * (1 + done * (4 + 10 * done))
+        return np.exp(guesses.log_devices) * left
 
-    def filling_factor(self, contending: np.ndarray, checked: np.ndarray, outside: np.ndarray) -> np.ndarray:
-        """The factor, given the contenders, the coming step's checks, and all devices that are still to be admitted."""
+    def course(self, guesses: Guesses, returns: np.ndarray, now: np.ndarray, factor: np.ndarray, ticks: int) -> Course:
+        """Play some ticks from `now` [row], under factors [..., row]."""
         settings = self._settings
-        steps_of_work = outside / self._capacity
-        room = settings.room + settings.urgency * steps_of_work / (steps_of_work + settings.half_urgency_steps)
-        admitted = room * self._capacity - settings.caution * contending
-        return np.maximum(admitted, 0) / np.maximum(checked, 1)
+        asleep = self.asleep(guesses, now + np.arange(ticks + 1, dtype=np.float32)[:, None])
+        noises = settings.randomness * self.rng.standard_normal((ticks, *guesses.start.shape), np.float32)
+        contending, error, all_checked, flows = guesses.contending, np.exp(guesses.forecast_error), [], []
+        for waking, noise in zip(np.maximum(asleep[:-1] - asleep[1:], 0), noises, strict=True):
+            checked = waking + returns[..., :1] * error
+            passing = settings.optimism * factor[..., None] * checked
+            outcome = self._tick(contending, np.maximum(passing + np.sqrt(passing) * noise, 0))
+            contending = outcome[0]
+            flows.append(outcome[1:])
+            returns = self.moved_on(returns, (1 - factor) * checked.mean(axis=-1))
+            all_checked.append(checked)
+        return Course(returns, all_checked, contending, *functools.reduce(np.add, flows))
+
+    def best_level(
+        self, observations: np.ndarray, guesses: Guesses, returns: np.ndarray, now: np.ndarray
+    ) -> np.ndarray:
+        settings, cell, ticks = self._settings, self._settings.cell, self.view.ticks
+        if self.view.notice:
+            coming = self.course(guesses, returns, now, self._factors[self.view.announced_level(observations)], ticks)
+            guesses, returns, now = guesses._replace(contending=coming.contending), coming.returns, now + ticks
+        plans = self.course(guesses, returns, now, self._factors[:, None], ticks)  # [level, row, guess]
+
+        outside = self.asleep(guesses, now).mean(axis=1) + returns.sum(axis=1)
+        barring_slots = self.view.barring_time_ms / SLOT_MS
+        spared_wait = settings.patience * barring_slots + settings.urgency * TICK_SLOTS * outside / self._capacity
+        # Where giving up costs less than the wait that it saves, a jam would win. Nobody wants that from a baseline.
+        worth = np.clip(cell.delay_cost * spared_wait / (1 + cell.drop_cost), 1e-3, 0.5)
+        admitted = self._factors[:, None] * sum(checked.mean(axis=-1) for checked in plans.checked)
+        caution = settings.caution * ticks ** (1 / 3)  # A longer step leaves a jam alone for longer.
+        charge = caution * self._capacity * (plans.contending / self._capacity) ** settings.steepness
+        merits = worth * admitted - (plans.given_up + charge).mean(axis=-1)
+        return self.view.levels - 1 - merits[::-1].argmax(axis=0)  # Of equal levels, the highest.
 
 
 class KnownBurst(Admission):
@@ -97,25 +169,18 @@ class KnownBurst(Admission):
         self._env = env
 
     def initial_state(self, rows: int) -> State:
-        """The forecast of returns, the steps played, and the devices that were expected to wake in the last."""
-        return self.no_returns(rows), np.zeros(rows), np.zeros(rows)
+        """The forecast of returns, and the ticks played."""
+        return self.no_returns(rows), np.zeros(rows, np.float32)
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
-        returns, steps, woke = state
-        returns = self.moved_on(returns, (1 - self.last_factor(observations)) * (woke + returns[:, 0]))
-        networks = truths_for(observations, self._env.networks)
-        asleep, asleep_next = _expected_asleep(networks, np.array([steps, steps + 1]))
-        waking = asleep - asleep_next
-        factor = self.filling_factor(self._env.contenders, waking + returns[:, 0], asleep + returns.sum(axis=1))
-        return self.view.nearest_level(factor), (returns, steps + 1, waking)
-
-
-def _expected_asleep(networks: list[Network], steps: np.ndarray) -> np.ndarray:
-    """The mean number of devices that have yet to wake after some steps. Both arrays have the shape [..., network]."""
-    bursts = [network.bursts[0] for network in networks]
-    starts = np.array([burst.start_slot for burst in bursts])
-    lengths = np.array([burst.duration_slots for burst in bursts])
-    awake = np.clip((TICK_SLOTS * steps - starts) / lengths, 0, 1)
-    if bursts[0].traffic_model == 2:
-        awake = scipy.special.betainc(3, 4, awake)
-    return np.array([network.num_nodes for network in networks]) * (1 - awake)
+        (returns, now), ticks = state, self.view.ticks
+        truths = []
+        for network, contending in zip(truths_for(observations, self._env.networks), self._env.contenders, strict=True):
+            burst = network.bursts[0]
+            start, length = burst.start_slot / TICK_SLOTS, burst.duration_slots / TICK_SLOTS
+            truths.append((np.log(network.num_nodes), start, np.log(length), 0, contending))
+        columns = np.array(truths, np.float32).T[..., None]
+        factor = self._factors[self.view.last_level(observations)]
+        returns = self.course(Guesses(*columns), returns, now - ticks, factor, ticks).returns
+        level = self.best_level(observations, Guesses(*columns.repeat(PLANNED_GUESSES, axis=-1)), returns, now)
+        return level, (returns, now + ticks)

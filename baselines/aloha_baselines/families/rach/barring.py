@@ -1,21 +1,17 @@
 """Baselines for the LTE random-access channel: fixed barring, and barring by the backlog, estimated or known."""
 
-import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-import scipy  # It imports each of its slow parts on first use.
 
+from aloha_baselines.families.rach.cell import Cell, cell_of, steady_flows
 from aloha_baselines.policy import State, ViewController, truths_for
 from aloha_baselines.settings import from_task, probability, tunable
 from aloha_env.adapter import TaskAccess
-from aloha_env.families.rach.bursts import LEAST_PAUSE_MS, SLOT_MS, TICK_SLOTS
+from aloha_env.families.rach.bursts import TICK_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView
-
-# Beyond this many attempts, next to nobody gives up at a load worth choosing.
-_MOST_ATTEMPTS = 100
 
 
 @dataclass(frozen=True)
@@ -34,84 +30,6 @@ class FixedBarring(ViewController):
 
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         return np.full(len(observations), self._level), state
-
-
-class Cell(NamedTuple):
-    """What a base station knows of itself and of its reward.
-
-    Attributes:
-        preambles: the preambles in a slot.
-        grants: the most devices that it can serve in a slot.
-        attempts: a device gives up after this many.
-        paused_slots: the mean pause after a failure.
-        delay_cost, drop_cost: the reward's prices for a device's waiting, and for its giving up.
-    """
-
-    preambles: int
-    grants: int
-    attempts: int
-    paused_slots: float
-    delay_cost: float
-    drop_cost: float
-
-
-def cell_of(task: RachTask) -> Cell:
-    options = RachTask().options() | task.options()  # A reward of the user's has no prices to read.
-    preambles, grants = options["num_channels"], min(task.num_grants, options["num_channels"])
-    attempts = min(options["max_attempts"] or _MOST_ATTEMPTS, _MOST_ATTEMPTS)
-    pauses = np.ceil((LEAST_PAUSE_MS + task.backoff_ms * np.linspace(0.0005, 0.9995, 1000)) / SLOT_MS) - 1
-    return Cell(preambles, grants, attempts, float(pauses.mean()), options["delay_cost"], options["drop_cost"])
-
-
-class Flows(NamedTuple):
-    """The steady state of a cell at each of many loads, as arrays of shape [load].
-
-    Attributes:
-        senders, served, given_up: the devices a slot that send, that get a grant, and that fail their last attempt.
-        paused: the devices that have failed and are not yet due.
-        crowding: the share of preambles that are not idle, plus the share that collided.
-        contending: the devices that have failed and will try again, between two slots.
-    """
-
-    senders: np.ndarray
-    served: np.ndarray
-    given_up: np.ndarray
-    paused: np.ndarray
-    crowding: np.ndarray
-    contending: np.ndarray
-
-
-@functools.cache
-def steady_flows(cell: Cell) -> Flows:
-    """Iterate to a fixed point of the senders' shares by attempt, and the share of the detected that get a grant.
-
-    The senders on a preamble are Poisson, and their mean is the load. One that is alone in its i-th attempt is heard
-    with the chance 1 - e^-i.
-    """
-    loads = np.geomspace(1e-4, 12, 300)
-    alone = np.exp(-loads)[:, None]
-    heard = -np.expm1(-np.arange(1.0, cell.attempts + 1))
-    granted = np.ones(len(loads))
-    for _ in range(20):
-        failures = 1 - alone * heard * granted[:, None]
-        shares = np.cumprod(np.column_stack([np.ones(len(loads)), failures[:, :-1]]), axis=1)
-        shares = shares / shares.sum(axis=1, keepdims=True)
-        detected = loads * (shares * alone * heard).sum(axis=1)
-        # The mean of min(detected preambles, grants), as a sum of the binomial's tails.
-        served = scipy.special.bdtrc(np.arange(cell.grants), cell.preambles, detected[:, None]).sum(axis=1)
-        granted = served / (detected * cell.preambles)
-    senders = loads * cell.preambles
-    given_up = senders * shares[:, -1] * failures[:, -1]
-    collided = 1 - np.exp(-loads) * (1 + loads)
-    retrying = senders - served - given_up
-    return Flows(
-        senders,
-        served,
-        given_up,
-        paused=retrying * cell.paused_slots,
-        crowding=detected + 2 * collided,
-        contending=retrying * (cell.paused_slots + 1),
-    )
 
 
 @dataclass(frozen=True)
@@ -154,8 +72,12 @@ class BacklogFilterSettings(BarringSettings):
 
 
 def suits_backlog_barring(task: RachTask) -> bool:
-    """Whether every attempt is barred, and a step's preambles always tell of the backlog, as they do not at q = 0."""
-    return not task.first_attempts_only and task.see_collisions and task.view.transmit_probs[0] > 0
+    """Whether a level bars every attempt of the next tick, and the preambles always tell of the backlog.
+
+    They do not at q = 0.
+    """
+    is_ideal = not task.first_attempts_only and task.view.ticks == 1 and not task.notice
+    return is_ideal and task.see_collisions and task.view.transmit_probs[0] > 0
 
 
 class BacklogBarring(ViewController):

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from aloha_baselines.families.rach.barring import Cell, cell_of
+from aloha_baselines.families.rach.cell import Cell, cell_of
 from aloha_baselines.policy import State, ViewController
 from aloha_baselines.settings import from_task, probability, tunable
 from aloha_env.families.rach.task import RachTask
@@ -22,7 +22,7 @@ class IdleGrantsSettings:
     """The factor is `gain` times the filtered share of idle grants, to the power of `exponent`.
 
     Attributes:
-        step_size: the share of its error by which the filter moves in each step.
+        step_size: the share of its error by which the filter moves after each part of a step.
         gain: above 1, it keeps a lightly loaded cell from barring.
         exponent: how steeply the factor falls with the idle grants.
         cell: the model of the base station, for its grants and preambles.
@@ -51,6 +51,7 @@ class IdleGrants(ViewController):
     def act(self, observations: np.ndarray, state: State, deterministic: bool) -> tuple[np.ndarray, State]:
         settings, cell = self._settings, self._settings.cell
         (filtered,) = state
-        idle = np.maximum(1 - self.view.served_share(observations) * cell.preambles / cell.grants, 0)
-        filtered = filtered + settings.step_size * (idle - filtered)
+        for served in self.view.shares(observations)[..., -1].T:
+            idle = np.maximum(1 - served * cell.preambles / cell.grants, 0)
+            filtered = filtered + settings.step_size * (idle - filtered)
         return self.view.nearest_level(settings.gain * filtered**settings.exponent), (filtered,)
