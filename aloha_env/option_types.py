@@ -52,6 +52,7 @@ class EnvOptions(TypedDict, total=False):
     min_transmit_prob: float
     nodes_drift: float
     nodes_jump_factor: float
+    notice: bool
     num_bursts: float
     num_channels: float
     num_grants: float
@@ -60,6 +61,7 @@ class EnvOptions(TypedDict, total=False):
     objective: str
     packet_bits: float | None
     path_loss_exponent: float
+    period_ms: float
     power_control: float
     receiver: str
     reward: Callable[..., object] | str

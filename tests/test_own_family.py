@@ -12,12 +12,11 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import ROOT, SIGMAS
+from learners import rows_for
 from pettingzoo.test import parallel_api_test
 
 import aloha_agents
 import aloha_env
-from aloha_agents.learner.envs import AgentRows
-from aloha_agents.learner.plans import make_plan
 from aloha_env.core import Metric, View, mean_of
 
 ONE, MANY = "OneRadio-v0", "ManyRadios-v0"
@@ -74,9 +73,7 @@ def test_training_takes_a_state_of_any_shape_but_refuses_one_that_is_not_finite(
     table = np.ones((2, 3))
     monkeypatch.setattr(own_family.BandTask, "state_space", lambda task: gymnasium.spaces.Box(0, 1, table.shape))
     monkeypatch.setattr(own_family.BandEpisode, "state", lambda episode: table)
-    plan = make_plan(ONE, None, 0, {"num_envs": 4})
-    rows = AgentRows(plan.task, plan.recipe)
-    rows.reset()
+    rows = rows_for(ONE, num_envs=4)
     assert rows.state().shape == (4, 6)
     table[0, 0] = np.nan
     with pytest.raises(ValueError, match="the state of OneRadio-v0 must be finite"):

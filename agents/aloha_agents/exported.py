@@ -7,20 +7,25 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
+from sb3_contrib import RecurrentPPO
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from stable_baselines3 import PPO
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from stable_baselines3.dqn.policies import DQNPolicy
 from stable_baselines3.sac.policies import SACPolicy
 
-from aloha_agents.learner import models
-from aloha_agents.learner.memory import MemoryPolicy
+from aloha_agents.learner.family import TRUTH_COUNT
+from aloha_agents.learner.fast_ppo import Encoder
+from aloha_agents.learner.networks import ACTIVATIONS, actor_names
+from aloha_agents.learner.off_policy import common_arguments, off_policy_model
 from aloha_agents.policies.features import Features, make_features
 from aloha_agents.policies.trained import TrainedPolicy
-from aloha_agents.recipes.recipe import ALGORITHMS, Recipe
+from aloha_agents.recipes.recipe import DqnRecipe, PpoRecipe, SacRecipe, stored_recipe
 from aloha_baselines import storage
+from aloha_baselines.benchmark.copies import seed_global_generators
 from aloha_baselines.compat import migrated
 from aloha_baselines.policy import State
-from aloha_env import checks
 from aloha_env.checks import InputError
 from aloha_env.core.view import view_from
 
@@ -38,8 +43,8 @@ class WithFeatures(BasePolicy):
         self._own_arguments = {**kwargs, "aloha": aloha}
         header = migrated("policy", dict(aloha))
         self._view, self._about = view_from(header["view"]), header["about"]
-        self._recipe = Recipe.from_values(self._about["recipe"])
-        self._size = make_features(self._view, self._recipe).size
+        self._recipe = stored_recipe(self._about["recipe"])
+        self._size = make_features(self._view, self._recipe, self._about["scaling"]).size
         self._ours: TrainedPolicy | None = None
         self._addresses: list[int] = []
 
@@ -49,10 +54,11 @@ class WithFeatures(BasePolicy):
 
     def as_ours(self, frozen: bool = False) -> TrainedPolicy:
         """Our own policy. Unless it is `frozen`, it is on the same memory, and so follows further training."""
-        arrays = {}
-        for name, tensor in models.LEARNERS[self._recipe.algorithm].actor_tensors(self, self._recipe).items():
-            array = tensor.detach().cpu().numpy()
-            arrays[name] = array.copy() if frozen else array
+        arrays, tensors = {}, self.state_dict()
+        for ours, theirs in actor_names(self._recipe).items():
+            if theirs in tensors:  # Discrete actions have no noise.
+                array = tensors[theirs].cpu().numpy()
+                arrays[ours] = array.copy() if frozen else array
         return TrainedPolicy(self._view, self._about, arrays)
 
     def _current(self) -> TrainedPolicy:
@@ -128,18 +134,15 @@ class ExportedDQNPolicy(WithFeatures, DQNPolicy):
         return actions, self._last_state
 
 
-class ExportedRecurrentPolicy(WithFeatures, MemoryPolicy):
+class ExportedRecurrentPolicy(WithFeatures, RecurrentActorCriticPolicy):
+    def _build_mlp_extractor(self) -> None:
+        super()._build_mlp_extractor()
+        self.truth_net = torch.nn.Linear(self.lstm_output_dim, TRUTH_COUNT)  # Nothing acts on it, but zips hold it.
+
     def forward(self, obs: torch.Tensor, *memory_and_starts: Any, **options: Any) -> Any:
         if not memory_and_starts and "lstm_states" not in options:  # This is how plain PPO calls a policy.
             raise InputError("this agent has an LSTM: to train it further, load it with sb3_contrib.RecurrentPPO")
         return super().forward(obs, *memory_and_starts, **options)
-
-
-_EXPORTED: dict[str, type[WithFeatures]] = {
-    "ppo": ExportedPPOPolicy,
-    "sac": ExportedSACPolicy,
-    "dqn": ExportedDQNPolicy,
-}
 
 
 class _Spaces(gymnasium.Env):
@@ -149,25 +152,46 @@ class _Spaces(gymnasium.Env):
         self.observation_space, self.action_space = features.space(), features.output_space()
 
 
+def _ppo_model(recipe: PpoRecipe, venv: VecEnv, aloha: Mapping[str, object]) -> PPO | RecurrentPPO:
+    arguments: dict[str, Any] = {
+        "n_steps": recipe.rollout_steps,
+        "batch_size": max(min(recipe.batch_size, recipe.num_envs * recipe.rollout_steps), 2),
+        "n_epochs": recipe.epochs,
+        "gae_lambda": recipe.gae_lambda,
+        "ent_coef": recipe.entropy,
+    }
+    if not recipe.recurrent:
+        return PPO(ExportedPPOPolicy, venv, **arguments | common_arguments(recipe, aloha=aloha))
+    network = {
+        "features_extractor_class": Encoder,
+        "features_extractor_kwargs": {"hidden": list(recipe.hidden), "activation": ACTIVATIONS[recipe.activation]},
+        "net_arch": [recipe.recurrent],
+        "lstm_hidden_size": recipe.recurrent,
+        "shared_lstm": True,
+        "enable_critic_lstm": False,
+    }
+    return RecurrentPPO(ExportedRecurrentPolicy, venv, **arguments | common_arguments(recipe, aloha=aloha, **network))
+
+
 def as_zip(policy: TrainedPolicy, checkpoint: Mapping[str, np.ndarray] | None) -> bytes:
     """The zip's bytes. Without a checkpoint the critic is untrained."""
-    recipe = Recipe.from_values(policy.about["recipe"])
-    if ALGORITHMS[recipe.algorithm].reads_state:
-        # Its critics need the truth, which a user's environments do not tell. PPO can train the same actor on.
-        recipe, checkpoint = recipe.with_values(_FOR_FURTHER_TRAINING), None
+    recipe = stored_recipe(policy.about["recipe"])
     venv = DummyVecEnv([lambda: _Spaces(policy.features)] * recipe.num_envs)
     aloha = storage.stamped("policy", {"view": policy.view.describe(), "about": policy.about})
-    policy_class = _EXPORTED[checks.choice("algorithm to export", recipe.algorithm, _EXPORTED)]
-    if recipe.recurrent:
-        policy_class = ExportedRecurrentPolicy
-    learner = models.make_learner(recipe, venv, policy.about["seed"], policy_class, aloha=aloha)
-    if checkpoint is not None:
-        learner.restore(checkpoint)
-    for name, tensor in learner.actor_tensors(learner.model.policy, recipe).items():
-        tensor.data.copy_(torch.tensor(policy.arrays[name]))
-    # With the run's seed in the zip, every process that loads it would toss the same coins.
-    learner.model.seed = None
-    learner.model.action_space = policy.features.output_space()
+    seed_global_generators(policy.about["seed"])
+    model: Any
+    if isinstance(recipe, SacRecipe | DqnRecipe):
+        policy_class = ExportedSACPolicy if isinstance(recipe, SacRecipe) else ExportedDQNPolicy
+        model = off_policy_model(recipe, policy_class, venv, aloha=aloha)
+    else:
+        if recipe.algorithm != "ppo":
+            # Its critics need the truth, which a user's environments do not tell. PPO can train the same actor on.
+            recipe, checkpoint = recipe.with_values(_FOR_FURTHER_TRAINING), None
+        assert isinstance(recipe, PpoRecipe)
+        model = _ppo_model(recipe, venv, aloha)
+    arrays = {name.removeprefix("network/"): array for name, array in (checkpoint or {}).items()}
+    arrays |= {actor_names(recipe)[name]: array for name, array in policy.arrays.items()}
+    model.policy.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()}, strict=False)
     buffer = io.BytesIO()
-    learner.model.save(buffer)
+    model.save(buffer)
     return buffer.getvalue()

@@ -14,9 +14,9 @@ class TrainingOptions(TypedDict, total=False):
     batch_size: float
     checkpoint_seconds: float
     collision_cost: float
+    critic_width: float
     cycles: float
     entropy: float
-    episode_packets: float
     episode_steps: float
     epochs: float
     features: str
@@ -28,7 +28,6 @@ class TrainingOptions(TypedDict, total=False):
     learning_rate: float
     memory: Sequence[float]
     num_envs: float
-    opening: Sequence[float]
     overshoot_cost: float
     periods: Sequence[float]
     recurrent: float
@@ -40,7 +39,6 @@ class TrainingOptions(TypedDict, total=False):
     steps: float
     truth_cost: float
     truth_weight: float
-    whole_bits: float
     window: float
 
 

@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from aloha_baselines import own_files, storage
 from aloha_baselines.aids import optional
@@ -123,6 +123,21 @@ class PlanDescription(TaskDescription):
     recipe: dict[str, Any]
 
 
+class Scaling(TypedDict):
+    """How the general features bring observations to a size of about 1. A run measures it before its first step.
+
+    Attributes:
+        odds_columns: the columns whose log-odds are added.
+        centres, gains: for each column and then each log-odds, what is taken off it, and the factor after that.
+        first_is_blank: whether an episode's first observation tells nothing, and is shown as zeros.
+    """
+
+    odds_columns: list[int]
+    centres: list[float]
+    gains: list[float]
+    first_is_blank: bool
+
+
 class About(PlanDescription):
     """Where a trained policy came from.
 
@@ -132,6 +147,7 @@ class About(PlanDescription):
         steps: the steps that it was trained for.
         resumed_at: the steps at which its run was resumed from a checkpoint.
         curve: its validation scores along the way.
+        scaling: that of its observations, or None if its run began before release 0.4.0.
     """
 
     command: str
@@ -139,3 +155,4 @@ class About(PlanDescription):
     steps: int
     resumed_at: list[int]
     curve: list[CurvePoint]
+    scaling: Scaling | None

@@ -19,7 +19,6 @@ from aloha_baselines import storage
 from aloha_baselines.aids import optional, progress_bar
 from aloha_baselines.benchmark import protocol
 from aloha_baselines.benchmark.comparison import Comparison, Contest
-from aloha_baselines.benchmark.copies import isolated
 from aloha_baselines.benchmark.policy_spec import PolicySpec
 from aloha_baselines.benchmark.protocol import versions
 from aloha_baselines.benchmark.rollouts import compile_for
@@ -30,10 +29,8 @@ from aloha_env.checks import InputError, require_torch_stack
 from aloha_env.options import OptionValues
 from aloha_env.tasks import Task, make_task, refuse_misspelt_arguments
 
-# A thread of the simulator needs this many environments to pay for itself.
-_ENVS_FOR_A_THREAD = 32
-_MOST_THREADS = 8
 _EPISODES_IN_PICTURES = 64
+_MOST_THREADS = 4
 
 
 class _Run(NamedTuple):
@@ -62,8 +59,7 @@ def train(
     Args:
         task: an id, or "module:Id" for a task that this module registers. By default, SlottedAloha-v0.
         out: the run's folder. By default runs/TASK, with a number added if that exists.
-        recipe: "general", "ppo", "ppo-memory", "sac", "dqn", "asymmetric", "mappo" or a registered one. Each task
-            has its default.
+        recipe: "asymmetric", "mappo", "general", "ppo", "sac", "dqn" or a registered one. Each task has its default.
         seed: 0 by default.
         resume: continue the run in `out` from its last checkpoint, with its own options.
         overwrite: replace the run in `out`, once the new one has finished.
@@ -91,13 +87,13 @@ def train(
         raise FileNotFoundError(f"there is no run to resume in {folder}; to start one, leave out --resume")
     _check_request(resume, overwrite, episodes)
     runs.require_room(folder, may_hold_run=resume or overwrite)
-    run = _sharing_cores(_run_for(runs.workplace(folder), task, recipe, seed, resume, episodes, options), 1)
+    run = _run_for(runs.workplace(folder), task, recipe, seed, resume, episodes, options)
     with runs.claimed(folder):
         place = _prepared(folder, run, resume, overwrite)
         if resume and progress is not False and not {runs.CHECKPOINT, runs.RESULTS} & set(os.listdir(place)):
             print(f"{folder} has no checkpoint yet, so training starts from the beginning", file=sys.stderr)
         try:
-            _fit_and_judge(run, place, progress)
+            _fit_and_judge(run, place, local_processes(None), progress)
         except KeyboardInterrupt:
             task_words = (
                 ["--task", run.plan.task.registration.qualified_id] if run.plan.task.registration.module else []
@@ -218,16 +214,6 @@ def _judged(plan: Plan, episodes: int) -> _Run:
     return _Run(plan, task, featured_baselines(task), episodes)
 
 
-def _sharing_cores(run: _Run, runs_at_once: int) -> _Run:
-    """The run with its share of the cores for the simulator."""
-    useful = min(run.plan.recipe.num_envs // _ENVS_FOR_A_THREAD, _MOST_THREADS)
-    if "num_threads" in run.plan.task.chosen_options:
-        return run
-    threads = max(min(local_processes(None) // runs_at_once, useful), 1)
-    plan = dataclasses.replace(run.plan, task=dataclasses.replace(run.plan.task, num_threads=threads))
-    return run._replace(plan=plan, judged_task=dataclasses.replace(run.judged_task, num_threads=threads))
-
-
 def _prepared(folder: Path, run: _Run, resume: bool, overwrite: bool) -> Path:
     """Where to train the run of a folder that has been claimed. That place has the run's configuration."""
     runs.require_room(folder, may_hold_run=resume or overwrite)
@@ -238,34 +224,33 @@ def _prepared(folder: Path, run: _Run, resume: bool, overwrite: bool) -> Path:
     return place
 
 
-def _fit_and_judge(run: _Run, folder: Path, progress: bool | None = False) -> None:
+def _fit_and_judge(run: _Run, folder: Path, cores: int, progress: bool | None = False) -> None:
     if (folder / runs.RESULTS).exists():
         return
     # These import torch and Matplotlib.
-    from aloha_agents.learner.loop import Trainer
+    from aloha_agents.learner.loop import fit
     from aloha_agents.learner.plots import draw_run
-    from aloha_agents.learner.torch_settings import torch_defaults
 
+    if "num_threads" in run.plan.task.chosen_options:
+        cores = run.plan.task.num_threads
     compile_for(run.plan.task)
-    with isolated(), torch_defaults():  # One thread is fastest for networks this small.
-        trainer = Trainer(run.plan)
-        if (folder / runs.CHECKPOINT).exists():
-            trainer.restore(folder / runs.CHECKPOINT)
-        policy = trainer.fit(folder, progress)
+    policy = fit(run.plan, folder, cores, progress)
     policy.save(folder / runs.POLICY)
     lineup = {name: [spec] for name, spec in {"learned": policy.spec(), **run.baselines}.items()}
-    contest = Contest(run.judged_task, lineup, baselines=list(run.baselines))
+    task = dataclasses.replace(run.judged_task, num_threads=min(cores, _MOST_THREADS))
+    contest = Contest(task, lineup, baselines=list(run.baselines))
     results = Comparison([contest], run.episodes, grid_episodes=0).play(progress=progress)
     results["learning_curve"] = policy.about["curve"]
     storage.write_json(folder / runs.RESULTS, "results", results)  # It marks the run as finished.
     seeds = protocol.episode_seeds(protocol.TEST_SEEDS, min(run.episodes, _EPISODES_IN_PICTURES))
     with optional("the pictures of the run"):
-        draw_run(folder, run.judged_task, FinishedRun(policy, run.baselines, results, seeds))
+        draw_run(folder, task, FinishedRun(policy, run.baselines, results, seeds))
 
 
 def _execute_on_cores(pending: Mapping[Path, _Run], jobs: int | None, progress: bool | None) -> None:
     at_once = min(len(pending), local_processes(jobs))
-    calls = [(_sharing_cores(run, at_once), folder.absolute()) for folder, run in pending.items()]
+    cores = max(local_processes(None) // at_once, 1)
+    calls = [(run, folder.absolute(), cores) for folder, run in pending.items()]
     compile_for(calls[0][0].plan.task)
     for _ in progress_bar(progress, "training", "run", len(calls), iterable=run_calls(_fit_and_judge, calls, jobs)):
         pass
@@ -292,6 +277,6 @@ def _execute_remotely(run: _Run, checkpoint: bytes | None) -> dict[str, bytes]:
         folder = Path(name)
         if checkpoint is not None:
             (folder / runs.CHECKPOINT).write_bytes(checkpoint)
-        _fit_and_judge(run, folder)
+        _fit_and_judge(run, folder, cores=1)
         files = [file for file in folder.rglob("*") if file.is_file() and not file.name.startswith(".")]
         return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}

@@ -132,6 +132,19 @@ def _checkpoint_to_3(header: Content) -> Content:
     return header | {"plan": _on_successor(header["plan"])}
 
 
+def _run_to_4(plan: Content) -> Content:
+    """Version 3 had one width for the critics that read the truth."""
+    return plan | {"recipe": plan["recipe"] | {"critic_width": 64}}
+
+
+def _policy_to_4(header: Content) -> Content:
+    return header | {"about": _run_to_4(header["about"]) | {"scaling": None}}
+
+
+def _checkpoint_to_4(header: Content) -> Content:
+    return header | {"plan": _run_to_4(header["plan"]), "scaling": None}
+
+
 def _tuning_to_2(tuning: Content) -> Content:
     """The settings of replaced baselines stay in the file, where no baseline looks for them."""
     replaced = {}
@@ -145,9 +158,9 @@ def _tuning_to_2(tuning: Content) -> Content:
 
 # For each kind of file, the step from version 1 to 2, then from 2 to 3, and so on.
 _STEPS: dict[str, list[Callable[[Content], Content]]] = {
-    "run": [_plan_to_2, _run_to_3],
-    "policy": [_policy_to_2, _policy_to_3],
-    "checkpoint": [_checkpoint_to_2, _checkpoint_to_3],
+    "run": [_plan_to_2, _run_to_3, _run_to_4],
+    "policy": [_policy_to_2, _policy_to_3, _policy_to_4],
+    "checkpoint": [_checkpoint_to_2, _checkpoint_to_3, _checkpoint_to_4],
     "tuning": [_tuning_to_2],
     "results": [_results_to_2, _results_to_3, _results_to_4, _results_to_5, _results_to_6],
 }

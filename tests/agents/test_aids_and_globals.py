@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_equal_trees
-from stable_baselines3.common.logger import TensorBoardOutputFormat
+from torch.utils.tensorboard import SummaryWriter
 
 import aloha_agents
 from aloha_agents import runs
@@ -43,7 +43,7 @@ def usual_weights(tmp_path_factory):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
 def test_a_run_goes_on_without_a_lock_a_log_or_pictures(tmp_path, monkeypatch, usual_weights):
     monkeypatch.setattr("fcntl.flock", failing(errno.ENOLCK))
-    monkeypatch.setattr(TensorBoardOutputFormat, "write", failing(errno.EDQUOT))
+    monkeypatch.setattr(SummaryWriter, "add_scalar", failing(errno.EDQUOT))
     monkeypatch.setattr(plots, "as_bytes", failing(errno.EIO))
     with pytest.warns(UserWarning) as caught:
         assert_equal_trees(weights_of_a_run(tmp_path), usual_weights)

@@ -96,7 +96,8 @@ COMMANDS = {
         {
             **_TASK,
             "recipe": Flag(
-                "text", "asymmetric, mappo, general, ppo, ppo-memory, sac, dqn or your own. [default: the task's]"
+                "text",
+                "asymmetric, mappo, general, ppo, sac, dqn, a task's ppo-memory, or your own. [default: the task's]",
             ),
             "out": Flag("path", "The run's folder. [default: runs/TASK]"),
             **_SEED,

@@ -1,7 +1,5 @@
 """The `node` features and the `age` shaping, with which release 0.1.0 trained nodes. No recipe uses them now."""
 
-from collections.abc import Collection
-
 import numpy as np
 
 from aloha_agents.learner.shaping import Shaping, Transition
@@ -23,9 +21,6 @@ class NodeFeatures(Features[NodeView]):
         self._decays = np.array(recipe.memory)
         self.size = self.observation_size * (1 + len(recipe.memory)) + _AGE_STEPS
 
-    def used_options(self) -> Collection[str]:
-        return ["memory"]
-
     def initial_state(self, rows: int) -> State:
         if not len(self._decays):
             return ()
@@ -46,10 +41,6 @@ class Age(Shaping[DecisionTask]):
 
     Unweighted, one node that keeps the channel would be a perfect policy.
     """
-
-    @staticmethod
-    def ignored_task_options(task: DecisionTask) -> list[str]:
-        return ["energy_cost"] if task.energy_cost else []
 
     def __call__(self, step: Transition) -> np.ndarray:
         view = self.task.view

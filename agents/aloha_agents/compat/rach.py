@@ -1,19 +1,15 @@
 """The features and shapings with which earlier releases trained a base station."""
 
-from collections.abc import Collection
-
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from aloha_agents.learner.shaping import Shaping, Transition
+from aloha_agents.learner.shaping import Shaping, Transition, Units
 from aloha_agents.policies.features import LEAST_SHARE, OUTPUT_REACH, Features, update_averages
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
-from aloha_env.checks import InputError
 from aloha_env.families.rach.bursts import LONGEST_TIMER, SHORTEST_TIMER, SLOT_MS, TICK_MS, TICK_SLOTS
 from aloha_env.families.rach.task import RachTask
 from aloha_env.families.rach.view import BarringView
-from aloha_env.families.receiver.rewards import DeliveredLessDelay
 
 
 class BarringFeatures(Features[BarringView]):
@@ -24,18 +20,10 @@ class BarringFeatures(Features[BarringView]):
 
     def __init__(self, view: BarringView, recipe: Recipe) -> None:
         super().__init__(view)
-        if not view.see_collisions or view.transmit_probs[0] == 0:
-            raise InputError(
-                "features='barring' needs see_collisions=True and barring factors above 0: "
-                "give features='timers' or 'general'"
-            )
         self._decays = np.array(recipe.memory)
         self._log_probs = np.log(view.transmit_probs)
         self._measured_size = self._measure(np.zeros((1, self.observation_size))).shape[1]
         self.size = self._measured_size * (1 + len(self._decays))
-
-    def used_options(self) -> Collection[str]:
-        return ["memory", "overshoot_cost"]
 
     def output_space(self) -> Space:
         return Box(-OUTPUT_REACH, OUTPUT_REACH, (1,), np.float32)
@@ -100,9 +88,6 @@ class TimerFeatures(Features[BarringView]):
         self._latest = round(LONGEST_TIMER * view.barring_time_ms / TICK_MS)
         self._measured_size = self._measure(np.zeros((1, self.observation_size))).shape[1]
         self.size = self._measured_size * (1 + len(self._decays)) + 4
-
-    def used_options(self) -> Collection[str]:
-        return ["memory", "overshoot_cost"]
 
     def output_space(self) -> Space:
         return Box(-OUTPUT_REACH, OUTPUT_REACH, (1,), np.float32)
@@ -174,10 +159,6 @@ class Attempts(Shaping[RachTask]):
     which follows from the true number that are yet to be served.
     """
 
-    @staticmethod
-    def ignored_task_options(task: RachTask) -> list[str]:
-        return [] if type(task.reward) is DeliveredLessDelay else ["reward"]
-
     def __call__(self, step: Transition) -> np.ndarray:
         info, grants, options = step.info, self.task.num_grants, self.task.options()
         served = info["throughput"]
@@ -202,17 +183,11 @@ class Admissions(Shaping[RachTask]):
     The services that the step's checks could have led to are taken off, since no recent action changes them.
     """
 
-    def __init__(self, task: RachTask, recipe: Recipe) -> None:
-        super().__init__(task, recipe)
-        if not task.first_attempts_only:
-            raise InputError("shaping='admissions' needs first_attempts_only=True: give shaping='attempts'")
+    def __init__(self, task: RachTask, recipe: Recipe, units: Units) -> None:
+        super().__init__(task, recipe, units)
         options = task.options()
         self._delay_cost, self._drop_cost = options.get("delay_cost", 0), options.get("drop_cost", 0)
         self._capacity = min(task.num_grants, options["num_channels"] / np.e)  # about the most served in a slot
-
-    @staticmethod
-    def ignored_task_options(task: RachTask) -> list[str]:
-        return Attempts.ignored_task_options(task)
 
     def __call__(self, step: Transition) -> np.ndarray:
         info = step.info

@@ -1,11 +1,4 @@
-"""Hand-made features for an agent that picks mu and q.
-
-They hold much of the solution: with power feedback they nearly spell out the SNR, n and the distance from Theorem 2's
-load.
-"""
-
-from collections.abc import Collection
-from dataclasses import dataclass
+"""The features with which earlier releases trained an agent that picks mu and q."""
 
 import numpy as np
 from gymnasium.spaces import Box, Space
@@ -13,36 +6,12 @@ from gymnasium.spaces import Box, Space
 from aloha_agents.policies.features import FEATURE_LIMIT, Features, update_averages
 from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
-from aloha_env import checks
-from aloha_env.checks import InputError
 from aloha_env.families.receiver.view import ReceiverView
-from aloha_env.network import THRESHOLD
-from aloha_env.options import ListOf, Number, check_options, option
 from aloha_env.units import whole_packet_threshold
 
 _MILD_RATIO = 0.5**0.5
 # The natural logarithms of mu and q_K are shown in units of this.
 _SETTING_UNIT = 3.0
-
-
-@dataclass(frozen=True)
-class SettingOptions:
-    """The training options of these features."""
-
-    opening: tuple[float, ...] = option(
-        (1.0, 0.01), ListOf(THRESHOLD, 2, 2), "The mu and the q_K from which an untrained receiver starts."
-    )
-    whole_bits: float = option(
-        0.0,
-        Number(0, 1e6),
-        "Rounds mu to carry whole packets of this size, or an equal piece of one. Give packet_bits, or 0 for none.",
-        "bits",
-    )
-
-    def __post_init__(self) -> None:
-        check_options(self)
-        if self.opening[1] > 1:
-            raise InputError(f"opening must be a threshold and a probability, got {checks.show(self.opening)}")
 
 
 class SettingFeatures(Features[ReceiverView]):
@@ -54,25 +23,19 @@ class SettingFeatures(Features[ReceiverView]):
 
     def __init__(self, view: ReceiverView, recipe: Recipe) -> None:
         super().__init__(view)
-        own = recipe.part(SettingOptions)
         self._decays = np.array(recipe.memory)
         self._relative = recipe.relative
-        self._whole_bits = own.whole_bits
+        self._whole_bits = recipe.retired["whole_bits"]
         self._low, self._high = view.actions.log_range
         self._half_width = (self._high - self._low) / 2
         # An output of 0 asks for a mild backoff. The middle of a wide range would silence nodes for good.
         self._neutral = np.r_[self._high[:2] - self._half_width[:2], np.maximum(self._low[2:], np.log(_MILD_RATIO))]
-        self._opening = np.log(own.opening) - self._neutral[:2]
+        self._opening = np.log(recipe.retired["opening"]) - self._neutral[:2]
         # A narrow range, such as the main task's backoff ratios, is spread over a unit of output each way.
         self._output_scale = np.minimum(self._half_width, 1.0)
         blank = np.zeros((1, self.observation_size))
         self._measured_size = self._measure(blank)[0].shape[1]
         self.size = self.observe(blank, self.initial_state(1))[0].shape[1]
-
-    def used_options(self) -> Collection[str]:
-        if self.view.discrete:
-            return ["memory"]
-        return ["memory", "relative", "opening", "whole_bits", "overshoot_cost"]
 
     def output_space(self) -> Space:
         if self.view.discrete:

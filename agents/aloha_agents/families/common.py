@@ -4,6 +4,7 @@ import numpy as np
 
 from aloha_agents.learner.family import Family
 from aloha_agents.learner.shaping import Shaping, Transition
+from aloha_agents.recipes.recipe import Recipe
 from aloha_env.core import Task
 from aloha_env.core.engine import Info
 from aloha_env.core.task import TaskType
@@ -24,8 +25,14 @@ class SlotFamily(Family[TaskType]):
         absent = np.zeros(len(info["sum_rate"]))
         return np.column_stack([scaled(info[key]) if key in info else absent for key, scaled in _TRUTHS.items()])
 
-    def packets(self, task: TaskType, info: Info) -> np.ndarray:
-        return info["throughput"] * task.step_slots
+    def reward_has_own_unit(self, task: TaskType) -> bool:
+        return False
+
+    def fitted_to_queues(self, task: TaskType, recipe: Recipe) -> Recipe:
+        """`LessArrivals` needs a reward in bits, and could change which policy is best under a user's."""
+        if self.reward_has_own_unit(task) and recipe.shaping == "relative" and "shaping" not in recipe.chosen:
+            return recipe.with_values({"shaping": "scaled"})
+        return recipe
 
 
 class LessArrivals(Shaping[Task]):
@@ -35,4 +42,4 @@ class LessArrivals(Shaping[Task]):
     """
 
     def __call__(self, step: Transition) -> np.ndarray:
-        return np.arcsinh(step.rewards.astype(np.float32) - step.info["optimal_sum_rate"])
+        return np.arcsinh(step.rewards / self.units.reward - step.info["optimal_sum_rate"])

@@ -1,4 +1,4 @@
-"""Training: plans, recipes, models, the loop and run folders. Importing this package imports no torch."""
+"""Training: plans, the learners and what they share. Importing this package imports no torch."""
 
 
 def _falling(first: float, progress_remaining: float) -> float:

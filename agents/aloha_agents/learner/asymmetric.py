@@ -4,35 +4,43 @@ The actor climbs the critics' gradient with respect to its action, which is far 
 PPO. docs/background/learners.md describes the method, and gives its sources.
 """
 
-import copy
-import functools
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from gymnasium.spaces import Box, Discrete, flatdim
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.vec_env import VecEnv
+from gymnasium.spaces import flatdim
 
+from aloha_agents.learner import exploration
 from aloha_agents.learner.critics import Critics
-from aloha_agents.learner.exploration import NoisyPoints, RandomChoices
-from aloha_agents.learner.memory import Memory, MemoryPolicy, empty_memory, remember
+from aloha_agents.learner.envs import AgentRows
+from aloha_agents.learner.exploration import EDGE
+from aloha_agents.learner.monitor import Tensors
+from aloha_agents.learner.networks import Memory
+from aloha_agents.learner.rollouts import Rollout, RolloutLearner, checked
 from aloha_agents.learner.soap import Soap
-from aloha_agents.policies.feature_wrapper import FeatureWrapper
+from aloha_agents.policies.features import Features
+from aloha_agents.recipes.recipe import AsymmetricRecipe
 
 # The actor waits for this many rollouts, in which the critics learn enough to guide it.
 _ROLLOUTS_BEFORE_ACTING = 5
+# The learning rate rises over this many rollouts, also after a resumption. Then it holds for this share of the run.
+_WARM_UP_ROLLOUTS, _STEADY_SHARE = 4, 1 / 3
 # The reward's critic gets this many times the actor's batch, from all the steps that are kept.
-_REPLAY_RATIO = 3
-# The charge for the squared change of an action since it was played. The critics know only of actions near that one.
+_REPLAY_RATIO = 2
+# The charge for the squared change of an action within an update. The critics know only of actions near the old one.
 _CHANGE_COST = 0.03
 _LONGEST_GRADIENT = 1.5
 
 
-class _Steps(NamedTuple):
-    """What happened in a step, as tensors [row, ...], or in a rollout, as tensors [step, row, ...]."""
+class _Samples(NamedTuple):
+    """What the updates learn from, as tensors [step, row, ...]. Truths are scaled, and actions are vectors.
+
+    Attributes:
+        memories, intended: the actor's before the updates.
+        taken: the actions that were played.
+        returns: the targets of the future's critic.
+    """
 
     seen: torch.Tensor
     starts: torch.Tensor
@@ -41,242 +49,152 @@ class _Steps(NamedTuple):
     memories: torch.Tensor
     intended: torch.Tensor
     taken: torch.Tensor
-    rewards: torch.Tensor
-    terminated: torch.Tensor
-    truncated: torch.Tensor
+    returns: torch.Tensor
+    cut_short: torch.Tensor
 
 
-class _Batch(NamedTuple):
-    """What one update learns from: some rows of the rollout, and the places of some earlier steps in the replay."""
-
-    steps: _Steps
-    first_memory: Memory
-    future_returns: torch.Tensor
-    replay_places: torch.Tensor
-
-
-class _Descent:
-    """Lowers a loss by changing some parameters: weight matrices with SOAP, and biases with Adam."""
-
-    def __init__(self, *modules: torch.nn.Module) -> None:
-        self._parameters = [one for module in modules for one in module.parameters()]
-        self.optimizers = {
-            "matrices": Soap([one for one in self._parameters if one.ndim == 2], learning_rate=0),
-            "biases": torch.optim.Adam([one for one in self._parameters if one.ndim == 1], 0, (0.9, 0.99), fused=True),
-        }
-
-    def lower(self, loss: torch.Tensor, learning_rate: float) -> None:
-        for parameter, gradient in zip(self._parameters, torch.autograd.grad(loss, self._parameters), strict=True):
-            parameter.grad = gradient
-        length = torch.nn.utils.clip_grad_norm_(self._parameters, _LONGEST_GRADIENT, foreach=True)
-        if not (loss.isfinite() and length.isfinite()):
-            raise FloatingPointError(f"a loss became {loss.item()}, with a gradient of length {length.item()}")
-        for optimizer in self.optimizers.values():
-            optimizer.param_groups[0]["lr"] = learning_rate
-            optimizer.step()
-
-
-class AsymmetricActorCritic(OnPolicyAlgorithm):
-    """Trains sb3-contrib's LSTM policy on a `FeatureWrapper` around `AgentRows`, which tells the truth.
-
-    Args:
-        policy: a `MemoryPolicy` class.
-        env: the environments.
-        batch_size: the steps in one of the actor's updates.
-        n_epochs: the passes over a rollout.
-        replay_size: the most steps that are kept for the reward's critic.
-        truth_weight: the weight of the loss for guessing the truth.
-        overshoot_cost: the charge for continuous outputs that point outside the Box.
-        ent_coef: the weight of the entropy of discrete actions at the start. It falls linearly to 0.
-        **common: the other arguments of Stable-Baselines3's `OnPolicyAlgorithm`.
-    """
-
-    policy: MemoryPolicy
-    env: FeatureWrapper
-
-    def __init__(
-        self,
-        policy: type[MemoryPolicy],
-        env: FeatureWrapper,
-        *,
-        batch_size: int,
-        n_epochs: int,
-        replay_size: int,
-        truth_weight: float,
-        overshoot_cost: float,
-        **common: Any,
-    ) -> None:
-        common |= {"vf_coef": 0.0, "max_grad_norm": _LONGEST_GRADIENT, "use_sde": False, "sde_sample_freq": -1}
-        super().__init__(policy, env, supported_action_spaces=(Box, Discrete), **common)
-        self._batch_size, self._epochs = batch_size, n_epochs
-        self._truth_weight, self._overshoot_cost = truth_weight, overshoot_cost
-        self._memory = empty_memory(self.policy, env.num_envs)
-
-        actions, discrete = flatdim(self.action_space), isinstance(self.action_space, Discrete)
-        self._state_size = env.get_attr("state_size", 0)[0]
-        truths = self._state_size or flatdim(self.observation_space)
-        self.critics = Critics(truths, self.policy.lstm_output_dim, actions, discrete, self.gamma)
-        # The copy of the critics that the actor follows, while they themselves learn on.
-        self._guide = copy.deepcopy(self.critics).requires_grad_(False)
-        self._exploration = (
-            RandomChoices(env.num_envs) if discrete else NoisyPoints(env.num_envs, self.policy.log_std.data)
+class AsymmetricActorCritic(RolloutLearner[AsymmetricRecipe]):
+    def __init__(self, recipe: AsymmetricRecipe, rows: AgentRows, features: Features, rng: np.random.Generator) -> None:
+        super().__init__(recipe, rows, features, rng)
+        state_space, self._actions = rows.task.state_space(), flatdim(features.output_space())
+        self._has_state = state_space is not None
+        truths = features.size if state_space is None else flatdim(state_space)
+        self.critics = critics = Critics(
+            truths, recipe.recurrent, self._actions, not self.actor.is_continuous, recipe.gamma, recipe.critic_width
         )
-        actor = self.policy.features_extractor, self.policy.lstm_actor, self.policy.mlp_extractor.policy_net
-        self.descents = {
-            "actor": _Descent(*actor, self.policy.action_net, self.critics.guess),
-            "reward": _Descent(self.critics.of_reward),
-            "future": _Descent(self.critics.of_situation, self.critics.of_action),
+        self.actor.log_noise.requires_grad_(False)  # It adapts by a rule of its own.
+        # The parameters that each loss changes.
+        self._parameters = {
+            "actor": [one for one in (*self.actor.parameters(), *critics.guess.parameters()) if one.requires_grad],
+            "reward": [*critics.of_reward.parameters()],
+            "future": [*critics.of_situation.parameters(), *critics.of_action.parameters()],
         }
+        self._optimizer = Soap([one for parameters in self._parameters.values() for one in parameters])
+        self._amounts = exploration.exploration_amounts(rows.count, self.playing_rng)
         # Rows of (truth, action, reward). The newest overwrite the oldest.
-        self._replay, self._replay_parts = torch.zeros(replay_size, truths + actions + 1), [truths, actions, 1]
-        self._replayed = 0
+        self._replay_parts = [truths, self._actions, 1]
+        self._replay, self._replayed = torch.empty(recipe.replay_size, sum(self._replay_parts)), 0
 
-    def _act(
-        self, seen: torch.Tensor, starts: torch.Tensor, memory: Memory
-    ) -> tuple[torch.Tensor, torch.Tensor, Memory]:
-        """Run the actor on inputs [step, row, ...]. Returns its outputs, its memory at each step, and the last."""
-        memories, memory = remember(self.policy, seen, starts, memory)
-        return self.policy.action_net(self.policy.mlp_extractor.policy_net(memories)), memories, memory
+    def tensors(self) -> Tensors:
+        return {**super().tensors(), **self.critics.state_dict(prefix="critics/")}
 
-    def _look(self) -> tuple[dict[str, torch.Tensor], Memory]:
-        """What the actor and the critics know before a step, and what the actor means to do."""
-        seen, starts = torch.as_tensor(self._last_obs), torch.as_tensor(self._last_episode_starts)
-        outputs, memories, memory = self._act(seen[None], starts[None], self._memory)
-        origins = torch.from_numpy(self.env.origins())
-        # A task that keeps its truth to itself leaves the critics with the actor's inputs.
-        state = self.env.unwrapped.state()  # type: ignore[attr-defined]
-        truths = seen if state is None else torch.tensor(state, dtype=torch.float32)
-        intended = self._exploration.intended(outputs[0], origins)
-        known = {"seen": seen, "starts": starts, "origins": origins, "truths": truths, "memories": memories[0]}
-        return known | {"intended": intended}, memory
+    def look_at_truth(self, seen: np.ndarray) -> np.ndarray:
+        """A task that keeps its truth to itself leaves the critics with the actor's inputs."""
+        return self.rows.state() if self._has_state else seen
 
-    def _play_step(self) -> _Steps:
-        before, self._memory = self._look()
-        taken, for_env = self._exploration.explore(
-            before["intended"], before["origins"], self._current_progress_remaining
-        )
-        observations, rewards, ended, infos = self.env.step(for_env.numpy())
-        self._last_obs, self._last_episode_starts = np.asarray(observations), ended
-        self.num_timesteps += self.n_envs
-        truncated = torch.tensor([info.get("TimeLimit.truncated", False) for info in infos])
-        terminated = torch.as_tensor(ended) & ~truncated
-        return _Steps(
-            **before, taken=taken, rewards=torch.as_tensor(rewards), terminated=terminated, truncated=truncated
-        )
+    def explore(self, outputs: np.ndarray, origins: np.ndarray, noise: np.ndarray, done: float) -> np.ndarray:
+        if self.actor.is_continuous:
+            return exploration.noisy_outputs(outputs, origins, self._amounts * noise, self.playing_rng)
+        return exploration.warm_choices(outputs, self._amounts, done, self.playing_rng)
+
+    def learn(self, rollout: Rollout, steps: int) -> dict[str, float]:
+        recipe, done = self.recipe, min(steps / self.recipe.steps, 1)
+        critics_are_ready = steps > _ROLLOUTS_BEFORE_ACTING * rollout.rewards.numel()
+        samples = self._samples(rollout)
+        if critics_are_ready and self.actor.is_continuous:
+            self._adapt_noise(samples, done)
+
+        warmth = self._replayed / rollout.rewards.numel() / _WARM_UP_ROLLOUTS
+        learning_rate = recipe.learning_rate * min(warmth, 1, (1 - done) / (1 - _STEADY_SHARE) + 0.02)
+        batches = self.batches(self.rows.count, recipe.batch_size // recipe.rollout_steps)
+        for rows, replayed in zip(batches, self._replayed_batches(len(batches)), strict=True):
+            # Layers are quicker on two axes.
+            batch = _Samples(*(part.index_select(1, rows).flatten(0, 1) for part in samples))
+            first_memory = tuple(part.index_select(0, rows) for part in rollout.first_memory)
+            losses = {
+                "actor": self._actor_loss(batch, first_memory, done, critics_are_ready),
+                "reward": self.critics.of_reward.loss(*replayed),
+                "future": self._future_loss(batch),
+            }
+            self._optimizer.step([self._gradient(name, loss) for name, loss in losses.items()], learning_rate)
+        return {name: loss.item() for name, loss in losses.items()}
 
     @torch.no_grad()
-    def collect_rollouts(
-        self, env: VecEnv, callback: BaseCallback, rollout_buffer: object, n_rollout_steps: int
-    ) -> bool:
-        callback.on_rollout_start()
-        self._first_memory = self._memory
-        played = [self._play_step() for _ in range(n_rollout_steps)]
-        steps = _Steps(*(torch.stack(part) for part in zip(*played, strict=True)))
-        self._keep_for_replay(steps)
+    def _samples(self, rollout: Rollout) -> _Samples:
         critics = self.critics
-        critics.truth_scaler.take_in(steps.truths.flatten(0, 1))
-        critics.reward_scaler.take_in(steps.rewards)
-        self._rollout = steps._replace(
-            truths=critics.truth_scaler(steps.truths), rewards=critics.reward_scaler(steps.rewards)
-        )
-        self._futures = self._future_returns(self._rollout)
-        if self._critics_are_ready() and isinstance(self._exploration, NoisyPoints):
-            value_of = functools.partial(critics.merit, self._rollout.truths[-1], steps.memories[-1])
-            self._exploration.adapt(
-                value_of, steps.intended[-1], self._current_progress_remaining, self._total_timesteps
-            )
-        callback.on_rollout_end()
-        return callback.on_step()
+        if self.actor.is_continuous:
+            taken = rollout.origins[:-1] + rollout.chosen
+        else:
+            taken = torch.nn.functional.one_hot(rollout.chosen, self._actions).float()
+        self._keep_for_replay(torch.cat([rollout.truths[:-1], taken, rollout.rewards[..., None]], dim=-1).flatten(0, 1))
+        critics.truth_scaler.take_in(rollout.truths[:-1].flatten(0, 1))
+        critics.reward_scaler.take_in(rollout.rewards)
+        truths = critics.truth_scaler(rollout.truths)
+        outputs, memories = self.actor(rollout.seen, rollout.starts, rollout.first_memory)
+        intended = self._intended(outputs, rollout.origins)
 
-    def _keep_for_replay(self, steps: _Steps) -> None:
-        rows = torch.cat([steps.truths, steps.taken, steps.rewards[..., None]], dim=-1).flatten(0, 1)
-        rows = rows[-len(self._replay) :]
-        self._replay[(self._replayed + torch.arange(len(rows))) % len(self._replay)] = rows
+        # The lambda-returns of what would follow each action if the actor then had its way. Each step's value comes
+        # from the critics, and holds neither the reward's noise nor the cost of exploring.
+        gamma, ended = self.recipe.gamma, rollout.starts[1:]
+        returns = gamma * critics.value(truths[1:], memories[1:], intended[1:])
+        # After an episode's own end, every reward is 0.
+        returns[ended] = gamma / (1 - gamma) * critics.reward_scaler(torch.zeros(1))
+        if not self._has_state:
+            # Without the truth, the reward's critic misses what only the memory knows. This one makes up for it.
+            returns += critics.reward_scaler(rollout.rewards) - critics.of_reward(truths[:-1], taken)
+        estimates = critics.future(truths[:-1], memories[:-1], taken)
+        # What would have followed a time limit is not seen, and teaches nothing.
+        carried = gamma * self.recipe.gae_lambda * ~(ended[:-1] | rollout.cut_short[1:])
+        for step in reversed(range(len(carried))):
+            returns[step] += carried[step] * (returns[step + 1] - estimates[step + 1])
+        known = (rollout.seen, rollout.starts, rollout.origins, truths, memories, intended)
+        return _Samples._make([*(part[:-1] for part in known), taken, returns, rollout.cut_short])
+
+    def _keep_for_replay(self, rows: torch.Tensor) -> None:
+        newest = rows[-len(self._replay) :]
+        self._replay[(self._replayed + torch.arange(len(newest))) % len(self._replay)] = newest
         self._replayed += len(rows)
 
-    def _critics_are_ready(self) -> bool:
-        return self.num_timesteps > _ROLLOUTS_BEFORE_ACTING * self.n_steps * self.n_envs
+    def _replayed_batches(self, count: int) -> Iterator[tuple[torch.Tensor, ...]]:
+        """Scaled (truths, actions, rewards) of earlier steps, for each of `count` updates."""
+        kept, size = min(self._replayed, len(self._replay)), _REPLAY_RATIO * self.recipe.batch_size
+        places = torch.from_numpy(self.learning_rng.integers(kept, size=count * size))
+        truths, actions, rewards = self._replay.index_select(0, places).split(self._replay_parts, dim=1)
+        parts = self.critics.truth_scaler(truths), actions, self.critics.reward_scaler(rewards[:, 0])
+        return zip(*(part.split(size) for part in parts), strict=True)
 
-    def _future_returns(self, steps: _Steps) -> torch.Tensor:
-        """Targets [step, row] for the future's critic: what would follow each action if the actor then had its way.
+    def _intended(self, outputs: torch.Tensor, origins: torch.Tensor) -> torch.Tensor:
+        """The actions without exploration. A continuous one that is clipped keeps its gradient, to lead it back."""
+        if not self.actor.is_continuous:
+            return outputs.softmax(dim=-1)
+        wanted = origins + outputs
+        return wanted + (wanted.clamp(-EDGE, EDGE) - wanted).detach()
 
-        They are lambda-returns. Each step's value comes from the critics, and holds neither the reward's noise nor
-        the cost of exploring.
-        """
-        critics, last = self.critics, self._look()[0]
-        last["truths"] = critics.truth_scaler(last["truths"])
-        following = [
-            torch.cat([getattr(steps, name)[1:], last[name][None]]) for name in ("truths", "memories", "intended")
-        ]
-        returns = self.gamma * critics.value(*following)
-        # After an episode's own end, every reward is 0.
-        returns[steps.terminated] = self.gamma / (1 - self.gamma) * critics.reward_scaler(torch.zeros(1))
-        if not self._state_size:
-            # Without the truth, the reward's critic misses what only the memory knows. This one makes up for it.
-            returns += steps.rewards - critics.of_reward(steps.truths, steps.taken)
-        estimates = critics.future(steps.truths, steps.memories, steps.taken)
-        surprise = torch.zeros(self.n_envs)
-        for step in reversed(range(len(returns))):
-            returns[step] += self.gamma * self.gae_lambda * surprise * ~steps.terminated[step]
-            # What would have followed a time limit is not seen, and teaches nothing.
-            surprise = (returns[step] - estimates[step]) * ~steps.truncated[step]
-        return returns
+    @torch.no_grad()
+    def _adapt_noise(self, samples: _Samples, done: float) -> None:
+        def value_of(actions: torch.Tensor) -> torch.Tensor:
+            truths, memories = (part[-1].expand(len(actions), -1, -1) for part in (samples.truths, samples.memories))
+            return self.critics.merit(truths, memories, actions)
 
-    def train(self) -> None:
-        rollouts_so_far = self.num_timesteps / (self.n_steps * self.n_envs)
-        learning_rate = self.lr_schedule(min(1.5 * self._current_progress_remaining + 0.02, rollouts_so_far / 4, 1))
-        batches = [batch for _ in range(self._epochs) for batch in self._draw_batches()]
-        teach_critics = functools.partial(self._teach_critics, learning_rate=learning_rate)
-        # The critics need nothing from the actor here, so they go ahead on another core. Results are the same.
-        with ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(torch.get_num_threads(),)) as thread:
-            for batch, weights in zip(batches, thread.map(teach_critics, batches), strict=True):
-                self._guide.set_merit_weights(weights)
-                self._lower("actor", self._actor_loss(batch.steps, batch.first_memory), learning_rate)
+        log_noise = self.actor.log_noise
+        noise = exploration.adapted_noise(log_noise.exp(), value_of, samples.intended[-1], done, self.recipe.steps)
+        log_noise.copy_(noise.log())
 
-    def _draw_batches(self) -> list[_Batch]:
-        """One pass over the rollout."""
-        count = -(-self.n_envs // max(self._batch_size // self.n_steps, 1))
-        kept = min(self._replayed, len(self._replay))
-        return [
-            _Batch(
-                steps=_Steps(*(part.index_select(1, rows) for part in self._rollout)),
-                first_memory=tuple(part[:, rows] for part in self._first_memory),
-                future_returns=self._futures[:, rows],
-                replay_places=torch.randint(kept, (_REPLAY_RATIO * self._batch_size,)),
-            )
-            for rows in torch.randperm(self.n_envs).tensor_split(count)
-        ]
-
-    def _lower(self, name: str, loss: torch.Tensor, learning_rate: float) -> None:
-        self.descents[name].lower(loss, learning_rate)
-        self.logger.record(f"train/{name}_loss", loss.item())
-
-    def _teach_critics(self, batch: _Batch, learning_rate: float) -> list[torch.Tensor]:
-        """Update both critics. Returns the weights that the actor should follow on this batch."""
-        self._lower("reward", self._reward_loss(batch.replay_places), learning_rate)
-        self._lower("future", self._future_loss(batch.steps, batch.future_returns), learning_rate)
-        return self.critics.copy_merit_weights()
-
-    def _reward_loss(self, places: torch.Tensor) -> torch.Tensor:
-        truths, actions, rewards = self._replay[places].split(self._replay_parts, dim=1)
-        critics = self.critics
-        return critics.of_reward.loss(critics.truth_scaler(truths), actions, critics.reward_scaler(rewards)[:, 0])
-
-    def _future_loss(self, batch: _Steps, returns: torch.Tensor) -> torch.Tensor:
-        errors = self.critics.future(batch.truths, batch.memories, batch.taken) - returns
-        return (errors * ~batch.truncated).square().mean()
-
-    def _actor_loss(self, batch: _Steps, memory: Memory) -> torch.Tensor:
-        outputs, memories, _ = self._act(batch.seen, batch.starts, memory)
-        intended = self._exploration.intended(outputs, batch.origins)
-        losses = self._truth_weight * (self.critics.guess(memories) - batch.truths).square().sum(dim=-1)
-        losses = losses + _CHANGE_COST * (intended - batch.intended).square().sum(dim=-1)
-        if isinstance(self._exploration, NoisyPoints):
-            losses = losses + self._overshoot_cost * self._exploration.overshoot(outputs, batch.origins)
+    def _actor_loss(self, batch: _Samples, memory: Memory, done: float, critics_are_ready: bool) -> torch.Tensor:
+        recipe = self.recipe
+        outputs, memories = self.actor(batch.seen, batch.starts.view(recipe.rollout_steps, -1), memory)
+        intended = self._intended(outputs, batch.origins)
+        loss = recipe.truth_weight * _squared_distance(self.critics.guess(memories), batch.truths)
+        loss += _CHANGE_COST * _squared_distance(intended, batch.intended)
+        if self.actor.is_continuous:
+            loss += recipe.overshoot_cost * _squared_distance(batch.origins + outputs, intended.detach())
         else:
-            entropy = -(intended * outputs.log_softmax(dim=-1)).sum(dim=-1)
-            losses = losses - self.ent_coef * self._current_progress_remaining * entropy
-        if self._critics_are_ready():
+            loss += recipe.entropy * (1 - done) * (intended * outputs.log_softmax(dim=-1)).sum()
+        if critics_are_ready:
             # The critics get the memory as it was, or the actor would learn to fool them with it.
-            losses = losses - self._guide.merit(batch.truths, batch.memories, intended)
-        return losses.mean()
+            loss -= self.critics.merit(batch.truths, batch.memories, intended).sum()
+        return loss / batch.starts.numel()
+
+    def _future_loss(self, batch: _Samples) -> torch.Tensor:
+        errors = self.critics.future(batch.truths, batch.memories, batch.taken) - batch.returns
+        return (errors * ~batch.cut_short).square().mean()
+
+    def _gradient(self, name: str, loss: torch.Tensor) -> torch.Tensor:
+        """That of one loss for its own parameters: flat, and no longer than allowed."""
+        gradient = torch.cat([part.ravel() for part in torch.autograd.grad(loss, self._parameters[name])])
+        length = checked(gradient.norm())
+        return gradient * min(_LONGEST_GRADIENT / (length + 1e-6), 1)
+
+
+def _squared_distance(one: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
+    return torch.nn.functional.mse_loss(one, other, reduction="sum")

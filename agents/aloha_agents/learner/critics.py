@@ -5,43 +5,15 @@ the Box's middle. A discrete one is a probability for each choice, so that a pol
 """
 
 import torch
-from stable_baselines3.common.torch_layers import create_mlp
 
-_WIDTH = 64
-# Scaled values are cut off this many standard deviations from their mean.
-_MOST_DEVIATIONS = 10.0
+from aloha_agents.learner.networks import Scaler
+
 # A unit of scaled reward is this many mean deviations.
 _SPREADS_IN_A_UNIT = 2.0
 # The reward's critic stretches outputs beyond about this size exponentially, up to a limit.
 _LINEAR_REACH, _LARGEST_OUTPUT = 5.0, 50.0
 # The scale of a situation's value, as a share of a reward of 1 in every later step.
 _SITUATION_SCALE = 0.3
-
-
-class Scaler(torch.nn.Module):
-    """Keeps the mean and the standard deviation of all rows so far, to bring each column to a scale of about 1."""
-
-    count: torch.Tensor
-    mean: torch.Tensor
-    variance: torch.Tensor
-
-    def __init__(self, columns: int) -> None:
-        super().__init__()
-        self.register_buffer("count", torch.zeros(()))
-        self.register_buffer("mean", torch.zeros(columns))
-        self.register_buffer("variance", torch.zeros(columns))
-
-    def take_in(self, rows: torch.Tensor) -> None:
-        self.count += len(rows)
-        share = len(rows) / self.count
-        variance, mean = torch.var_mean(rows, dim=0, correction=0)
-        self.variance += share * (variance - self.variance + (1 - share) * (mean - self.mean).square())
-        self.mean += share * (mean - self.mean)
-
-    def forward(self, values: torch.Tensor) -> torch.Tensor:
-        # The floor keeps rounding errors in a constant column small.
-        spread = self.variance.sqrt() + 1e-4 * self.mean.abs() + 1e-12
-        return ((values - self.mean) / spread).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
 
 
 class RewardScaler(torch.nn.Module):
@@ -73,20 +45,23 @@ class RewardScaler(torch.nn.Module):
         return (rewards - self.centre) / (_SPREADS_IN_A_UNIT * self.log_spread.exp())
 
 
-def _network(inputs: int, outputs: int, layers: int) -> torch.nn.Module:
-    network = torch.nn.Sequential(*create_mlp(inputs, outputs, [_WIDTH] * layers, torch.nn.SiLU))
-    network.get_parameter(f"{2 * layers}.weight").data *= 0.1  # Its first values are then near 0.
-    return network
+def _network(inputs: int, outputs: int, width: int, depth: int) -> torch.nn.Module:
+    network = torch.nn.Sequential()
+    for size in [inputs, *[width] * (depth - 1)]:
+        network.extend([torch.nn.Linear(size, width), torch.nn.SiLU()])
+    last = torch.nn.Linear(width, outputs)
+    last.weight.data *= 0.1  # Its first values are then near 0.
+    return network.append(last)
 
 
 class Critic(torch.nn.Module):
     """Values actions [..., action] in situations [..., column]."""
 
-    def __init__(self, columns: int, actions: int, discrete: bool, layers: int) -> None:
+    def __init__(self, columns: int, actions: int, discrete: bool, width: int, depth: int) -> None:
         super().__init__()
         self._discrete = discrete
         inputs, outputs = (columns, actions) if discrete else (columns + actions, 1)
-        self.layers = _network(inputs, outputs, layers)
+        self.layers = _network(inputs, outputs, width, depth)
 
     def forward(self, situations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
         return self._of_actions(self._outputs(situations, actions), actions)
@@ -132,13 +107,13 @@ class Critics(torch.nn.Module):
         guess: the truth, from the actor's memory. Nothing acts on it, but its error teaches the memory what to keep.
     """
 
-    def __init__(self, truths: int, memory: int, actions: int, discrete: bool, gamma: float) -> None:
+    def __init__(self, truths: int, memory: int, actions: int, discrete: bool, gamma: float, width: int) -> None:
         super().__init__()
         self._situation_scale = _SITUATION_SCALE * gamma / (1 - gamma)
         self.truth_scaler, self.reward_scaler = Scaler(truths), RewardScaler()
-        self.of_reward = RewardCritic(truths, actions, discrete, layers=3)
-        self.of_situation = _network(truths + memory, 1, layers=2)
-        self.of_action = Critic(truths + memory, actions, discrete, layers=2)
+        self.of_reward = RewardCritic(truths, actions, discrete, width, depth=3)
+        self.of_situation = _network(truths + memory, 1, width, depth=2)
+        self.of_action = Critic(truths + memory, actions, discrete, width, depth=2)
         self.guess = torch.nn.Linear(memory, truths)
 
     def future(self, truths: torch.Tensor, memories: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
@@ -152,13 +127,3 @@ class Critics(torch.nn.Module):
     def merit(self, truths: torch.Tensor, memories: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
         """The part of the value that depends on the action."""
         return self.of_reward(truths, actions) + self.of_action(torch.cat([truths, memories], dim=-1), actions)
-
-    def copy_merit_weights(self) -> list[torch.Tensor]:
-        return [weight.detach().clone() for weight in self._merit_weights()]
-
-    def set_merit_weights(self, weights: list[torch.Tensor]) -> None:
-        for own, given in zip(self._merit_weights(), weights, strict=True):
-            own.data = given
-
-    def _merit_weights(self) -> list[torch.nn.Parameter]:
-        return [*self.of_reward.parameters(), *self.of_action.parameters()]

@@ -1,17 +1,20 @@
 """How the asymmetric actor-critic tries other actions than those that its actor intends.
 
-Actions are vectors, as critics.py describes.
+Actions are vectors, as critics.py describes. Some copies of the environment explore widely, and some hardly, as in a
+test: each has an `amount`.
 """
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 
 from aloha_agents.policies.features import OUTPUT_REACH
+from aloha_agents.policies.trained import sampled_choices
 
 # The edges of the Box, in units of output.
-_EDGE = OUTPUT_REACH / 2
-# The copies of the environment explore from not at all up to this many times the usual amount.
+EDGE = OUTPUT_REACH / 2
+# The amounts reach from 0 to this.
 _WIDEST_EXPLORATION = 1.6
 # What the noise on one coordinate may cost, in units of scaled reward, at the start and at the end.
 _FIRST_NOISE_COST, _LAST_NOISE_COST = 0.2, 0.04
@@ -25,74 +28,43 @@ _FIRST_RANDOM_SHARE, _LAST_RANDOM_SHARE = 0.01, 0.001
 _EXTRA_TEMPERATURE = 0.5
 
 
-def _between(first: float, last: float, progress_remaining: float) -> float:
+def _between(first: float, last: float, done: float) -> float:
     """A value that goes from `first` to `last` geometrically, over the run."""
-    return last * (first / last) ** progress_remaining
+    return first * (last / first) ** done
 
 
-class Exploration:
-    """How outputs become actions. Some copies of the environment explore widely, and some hardly, as in a test."""
-
-    def __init__(self, rows: int) -> None:
-        self._amounts = torch.linspace(0, _WIDEST_EXPLORATION, rows)[torch.randperm(rows), None]
+def exploration_amounts(rows: int, rng: np.random.Generator) -> np.ndarray:
+    """Shape [row, 1]."""
+    return rng.permutation(np.linspace(0, _WIDEST_EXPLORATION, rows, dtype=np.float32))[:, None]
 
 
-class NoisyPoints(Exploration):
-    """Continuous actions with Gaussian noise. An output moves the action from an origin, such as the last action."""
-
-    def __init__(self, rows: int, log_noise: torch.Tensor) -> None:
-        super().__init__(rows)
-        self._log_noise = log_noise
-
-    def intended(self, outputs: torch.Tensor, origins: torch.Tensor) -> torch.Tensor:
-        """The actions without noise. One that is clipped keeps its gradient, which can lead it back."""
-        wanted = origins + outputs
-        return wanted + (wanted.clamp(-_EDGE, _EDGE) - wanted).detach()
-
-    def explore(
-        self, intended: torch.Tensor, origins: torch.Tensor, progress_remaining: float
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """The actions to take, and the same as the environment wants them."""
-        noise = self._amounts * self._log_noise.exp() * torch.randn_like(intended)
-        taken = (intended + noise).clamp(-_EDGE, _EDGE)
-        return taken, taken - origins
-
-    def overshoot(self, outputs: torch.Tensor, origins: torch.Tensor) -> torch.Tensor:
-        """The squared distance by which outputs point outside the Box."""
-        return ((origins + outputs).abs() - _EDGE).relu().square().sum(dim=-1)
-
-    def adapt(
-        self,
-        value_of: Callable[[torch.Tensor], torch.Tensor],
-        intended: torch.Tensor,
-        progress_remaining: float,
-        run_steps: int,
-    ) -> None:
-        """Widen the noise on coordinates that hardly matter, and narrow it where it costs much."""
-        last_cost = _LAST_NOISE_COST * min(_SHORT_RUN / run_steps, 1) ** 0.5
-        allowed = _between(_FIRST_NOISE_COST, last_cost, progress_remaining)
-        value = value_of(intended)
-        for coordinate, shift in enumerate(torch.diag(self._log_noise.exp())):
-            above, below = (value_of((intended + sign * shift).clamp(-_EDGE, _EDGE)) for sign in (1, -1))
-            costs = value - (above + below) / 2
-            # A high power, so that the few situations in which a coordinate matters decide, such as a burst.
-            cost = costs.pow(_COST_POWER).mean().pow(1 / _COST_POWER)
-            self._log_noise[coordinate] += 0.1 * (allowed / cost).clamp(0.5, 2).log()
-        self._log_noise.copy_(self._log_noise.exp().clamp(_LEAST_NOISE, _MOST_NOISE).log())
+def noisy_outputs(outputs: np.ndarray, origins: np.ndarray, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Continuous outputs with Gaussian noise, which stay in the Box. They move the actions from their `origins`."""
+    intended = (origins + outputs).clip(-EDGE, EDGE)
+    return (intended + noise * rng.standard_normal(outputs.shape, np.float32)).clip(-EDGE, EDGE) - origins
 
 
-class RandomChoices(Exploration):
+def warm_choices(outputs: np.ndarray, amounts: np.ndarray, done: float, rng: np.random.Generator) -> np.ndarray:
     """Discrete actions, drawn from a warmer softmax of the outputs, or now and then at random."""
+    at_random = rng.random(amounts.shape) < amounts * _between(_FIRST_RANDOM_SHARE, _LAST_RANDOM_SHARE, done)
+    return sampled_choices(np.where(at_random, 0, outputs / (1 + _EXTRA_TEMPERATURE * amounts)), rng)
 
-    def intended(self, outputs: torch.Tensor, origins: torch.Tensor) -> torch.Tensor:
-        return outputs.softmax(dim=-1)
 
-    def explore(
-        self, intended: torch.Tensor, origins: torch.Tensor, progress_remaining: float
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """The actions to take, and the same as the environment wants them."""
-        count = intended.shape[-1]
-        at_random = self._amounts * _between(_FIRST_RANDOM_SHARE, _LAST_RANDOM_SHARE, progress_remaining)
-        warmed = (intended.log() / (1 + _EXTRA_TEMPERATURE * self._amounts)).softmax(dim=-1)
-        choices = torch.multinomial((1 - at_random) * warmed + at_random / count, 1)[:, 0]
-        return torch.nn.functional.one_hot(choices, count).float(), choices
+def adapted_noise(
+    noise: torch.Tensor,
+    value_of: Callable[[torch.Tensor], torch.Tensor],
+    intended: torch.Tensor,
+    done: float,
+    run_steps: int,
+) -> torch.Tensor:
+    """The noise, wider on coordinates that hardly matter, and narrower where it costs much.
+
+    `value_of` takes actions [..., row, coordinate], like the `intended` ones.
+    """
+    allowed = _between(_FIRST_NOISE_COST, _LAST_NOISE_COST * min(_SHORT_RUN / run_steps, 1) ** 0.5, done)
+    shifts = torch.cat([torch.zeros(1, len(noise)), noise.diag(), -noise.diag()])
+    values = value_of((intended + shifts[:, None]).clamp(-EDGE, EDGE))
+    costs = values[0] - values[1:].unflatten(0, (2, -1)).mean(dim=0)
+    # A high power, so that the few situations in which a coordinate matters decide, such as a burst.
+    cost = costs.pow(_COST_POWER).mean(dim=1).pow(1 / _COST_POWER)
+    return (noise * (allowed / cost).clamp(0.5, 2) ** 0.1).clamp(_LEAST_NOISE, _MOST_NOISE)

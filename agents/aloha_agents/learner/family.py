@@ -9,7 +9,7 @@ import numpy as np
 from aloha_agents.learner.shaping import Relative, Scaled, Shaping, Unshaped
 from aloha_agents.policies.features import HAND_MADE, Features
 from aloha_agents.policies.trained import TrainedPolicy
-from aloha_agents.recipes.recipe import FEATURE_NAMES, PART_TYPES, SHAPING_NAMES, Recipe
+from aloha_agents.recipes.recipe import Recipe
 from aloha_agents.recipes.registry import register_family_recipes
 from aloha_baselines.benchmark.policy_spec import PolicySpec
 from aloha_baselines.records import Results
@@ -40,14 +40,11 @@ class Family(Generic[TaskType]):
         kind: that of its tasks' view.
         features: the hand-made inputs that its recipes may name.
         shapings: the reward shapings that they may name.
-        options: a dataclass that declares training options of its own. A stored recipe that lacks one gets its
-            default, so the default must not change what earlier runs did.
         recipes: the package whose recipes.toml has its tasks' recipes.
     """
 
     kind: ClassVar[str]
     features: ClassVar[Mapping[str, Callable[..., Features]]] = {}
-    options: ClassVar[type | None] = None
     recipes: ClassVar[str | None] = None
     shapings: ClassVar[Mapping[str, type[Shaping]]] = {"relative": Relative, "scaled": Scaled, "none": Unshaped}
 
@@ -60,9 +57,9 @@ class Family(Generic[TaskType]):
         inputs = np.repeat(state[:, None], math.prod(task.agent_shape), axis=1)
         return inputs if of_shaping is None else np.concatenate([inputs, of_shaping], axis=-1)
 
-    def packets(self, task: TaskType, info: Info) -> np.ndarray | None:
-        """[env]: the packets that a step delivered, for `episode_packets`. None if they are not known."""
-        return None
+    def reward_has_own_unit(self, task: TaskType) -> bool:
+        """Whether the reward may be in another unit than the reference, so that its size must be measured."""
+        return True
 
     def fitted(self, task: TaskType, recipe: Recipe) -> Recipe:
         """The recipe of a new run, with any values that must follow the task and that the user has not chosen."""
@@ -76,16 +73,11 @@ class Family(Generic[TaskType]):
 
 
 _FAMILIES: dict[str, Family] = {}
-SHAPING_NAMES.names += tuple(Family.shapings)
 
 
 def register_family(family: Family) -> None:
     _FAMILIES[family.kind] = family
     HAND_MADE[family.kind] = family.features
-    FEATURE_NAMES.names += tuple(name for name in family.features if name not in FEATURE_NAMES.names)
-    SHAPING_NAMES.names += tuple(name for name in family.shapings if name not in SHAPING_NAMES.names)
-    if family.options is not None:
-        PART_TYPES.append(family.options)
     if family.recipes is not None:
         register_family_recipes(family.recipes)
 

@@ -14,7 +14,16 @@ from gymnasium.spaces import Discrete
 from aloha_agents.flags import as_words
 from aloha_agents.learner.family import family_of
 from aloha_agents.policies.features import make_features
-from aloha_agents.recipes.recipe import ALGORITHMS, Recipe, check_names, family_option_names, training_options
+from aloha_agents.recipes.recipe import (
+    LEARNERS,
+    AsymmetricRecipe,
+    MappoRecipe,
+    PpoRecipe,
+    Recipe,
+    check_names,
+    stored_recipe,
+    training_options,
+)
 from aloha_agents.recipes.registry import comes_with_task, default_recipe, find_recipe, recipes_of
 from aloha_agents.runs import PlanDescription
 from aloha_baselines import storage
@@ -48,7 +57,8 @@ class Plan:
 
     def describe(self) -> PlanDescription:
         """The plan as a run's files hold it."""
-        own = {"recipe_name": self.recipe_name, "seed": self.seed, "recipe": self.recipe.values()}
+        recipe = {**self.recipe.retired, **self.recipe.values()}
+        own = {"recipe_name": self.recipe_name, "seed": self.seed, "recipe": recipe}
         return json.loads(storage.to_json({**self.task.describe(), **own}))
 
     @property
@@ -68,7 +78,6 @@ def make_plan(task: str | None, recipe: str | None, seed: int | None, options: O
     task_options, training = _split(registered, options)
     played, name = make_task(registered, task_options), recipe or default_recipe(registered)
     chosen = find_recipe(registered, name).with_values(training)
-    chosen = _heeding_the_reward(played, chosen, may_change="shaping" not in {*training, *chosen.chosen})
     check_fit(played, chosen)
     for option, reason in unused_training_options(played, chosen).items():
         raise InputError(
@@ -92,21 +101,6 @@ def _split(task: Task, options: OptionValues) -> tuple[OptionValues, OptionValue
     return {name: value for name, value in options.items() if name not in training}, training
 
 
-def _ignored_by_shaping(task: Task, recipe: Recipe) -> Sequence[str]:
-    shaping = family_of(task).shapings.get(recipe.shaping)
-    return [] if shaping is None else shaping.ignored_task_options(task)
-
-
-def _heeding_the_reward(task: Task, recipe: Recipe, may_change: bool) -> Recipe:
-    """The recipe, with plain scaling in place of a shaping that would ignore how the user changed the reward."""
-    ignored = _ignored_by_shaping(task, recipe)
-    if ignored and may_change:
-        return recipe.with_values({"shaping": "scaled"})
-    for name in ignored:
-        raise InputError(f"{name} does nothing in training with shaping={recipe.shaping!r}: give shaping='scaled'")
-    return recipe
-
-
 def _warn_if_steps_are_rounded_far(task: Task, recipe: Recipe) -> None:
     rollout = steps_in_a_rollout(task, recipe)
     played = math.ceil(recipe.steps / rollout) * rollout
@@ -128,7 +122,7 @@ def _flags(task: Task, recipe_name: str, recipe: Recipe) -> list[str]:
 
     def changes_from(base_name: str) -> OptionValues:
         base = find_recipe(task, base_name).values()
-        return {name: value for name, value in recipe.values().items() if value != base[name]}
+        return {name: value for name, value in recipe.values().items() if value != base.get(name)}
 
     known = [name for name in recipes_of(task) if comes_with_task(task, name)]
     base_name = recipe_name if recipe_name in known else min(known, key=lambda name: len(changes_from(name)))
@@ -157,7 +151,7 @@ def resumed_plan(config: Path, task: str | None, recipe: str | None, seed: int |
     registered = make_task(task) if task else None
     try:
         _all_values(stored)
-        stored_recipe = Recipe.from_values(stored["recipe"])
+        then = stored_recipe(stored["recipe"])
         registered = registered or stored_task(stored)
     except (KeyError, TypeError) as error:
         raise InputError(f"{config} is damaged: {error!r}") from error
@@ -166,7 +160,7 @@ def resumed_plan(config: Path, task: str | None, recipe: str | None, seed: int |
         registered.with_options(task_options, stored=stored["options"]),
         recipe or stored["recipe_name"],
         stored["seed"] if seed is None else seed,
-        stored_recipe.with_values(training),
+        then.with_values(training),
     )
     check_fit(plan.task, plan.recipe)
     if difference := first_difference(stored, plan.describe()):
@@ -208,80 +202,70 @@ def first_difference(
 def _all_values(run: PlanDescription) -> list[OptionValues]:
     """What a run is, its task's options, and its training options. Those that it predates have their defaults."""
     own = {"task": run["task"], "definition": run["definition"], "recipe_name": run["recipe_name"], "seed": run["seed"]}
-    training = json.loads(storage.to_json(Recipe.from_values(run["recipe"]).values()))
+    training = json.loads(storage.to_json(stored_recipe(run["recipe"]).values()))
     return [own, without_threads(run["options"]), training]
-
-
-# These have an effect only where the features or the shaping say so, as have the families' own options.
-_OF_FEATURES = ("window", "memory", "relative", "overshoot_cost")
 
 
 def check_fit(task: Task, recipe: Recipe) -> None:
     """Refuse a recipe that cannot train on the task."""
     task.require_time_limit("a score")
-    features, family = make_features(task.view, recipe), family_of(task)
+    features = make_features(task.view, recipe)
+    for_agents = {name: one for name, one in LEARNERS.items() if one.many_agents in (None, bool(task.agent_shape))}
+    if recipe.algorithm not in for_agents:
+        agents = "one agent" if task.agent_shape else "many agents"
+        raise InputError(f"algorithm={recipe.algorithm!r} needs a task with {agents}, got {task.task_id}: use 'ppo'")
+    if isinstance(recipe, MappoRecipe) and task.state_space() is None:
+        raise InputError(f"algorithm='mappo' needs a task with a state(), got {task.task_id}: use 'ppo'")
     outputs = features.output_space()
-    _check_agents(task, recipe.algorithm)
-    suited = [name for name in _algorithms_for_agents(task) if isinstance(outputs, ALGORITHMS[name].action_spaces)]
-    if recipe.algorithm not in suited:
+    if not isinstance(outputs, recipe.action_spaces):
+        suited = [name for name, one in for_agents.items() if isinstance(outputs, one.action_spaces)]
         actions = "discrete" if isinstance(outputs, Discrete) else "continuous"
         problem = f"{task.task_id} has {actions} actions: it needs {' or '.join(suited)}, got {recipe.algorithm}"
         for name, value in task.view.action_options.items():
             if value is None:
                 problem += f". For other actions, give {name}"
         raise InputError(problem)
-    checks.choice(f"shaping for {task.task_id}", recipe.shaping, family.shapings)
+    if recipe.shaping not in family_of(task).shapings:
+        raise InputError(f"shaping={checks.show(recipe.shaping)} is not made for {task.task_id}: give 'scaled'")
     task.engine(recipe.num_envs)  # It refuses what would not fit in memory.
 
-    samples = steps_in_a_rollout(task, recipe)
-    if ALGORITHMS[recipe.algorithm].replays:
-        samples = max(samples, recipe.replay_size)
+    samples = max(steps_in_a_rollout(task, recipe), recipe.values().get("replay_size", 0))
     if samples < 2:
         raise InputError("PPO needs num_envs * rollout_steps of at least 2, got 1")
     size = 4 * (3 * samples * features.size + 6 * recipe.batch_size * sum(recipe.hidden))
     checks.fits_in_memory(size, f"a training buffer of {samples:,} steps with batch_size={recipe.batch_size:,}")
 
 
-def _algorithms_for_agents(task: Task) -> list[str]:
-    return [name for name, one in ALGORITHMS.items() if one.many_agents in (None, bool(task.agent_shape))]
-
-
-def _check_agents(task: Task, algorithm: str) -> None:
-    if algorithm not in _algorithms_for_agents(task):
-        agents = "one agent" if task.agent_shape else "many agents"
-        raise InputError(f"algorithm={algorithm!r} needs a task with {agents}, got {task.task_id}: use 'ppo'")
-    if algorithm == "mappo" and task.state_space() is None:
-        raise InputError(f"algorithm='mappo' needs a task with a state(), got {task.task_id}: use 'ppo'")
-
-
 def steps_in_a_rollout(task: Task, recipe: Recipe) -> int:
     return recipe.num_envs * math.prod(task.agent_shape) * recipe.rollout_steps
+
+
+# These have an effect only where the features or the shaping say so.
+_OF_FEATURES_AND_SHAPINGS = ("window", "relative", "overshoot_cost", "memory", "periods", "cycles", "collision_cost")
 
 
 def unused_training_options(task: Task, recipe: Recipe) -> dict[str, str]:
     """The options that a user chose to no effect, each with the end of the sentence "NAME does nothing ..."."""
     features, family = make_features(task.view, recipe), family_of(task)
+    is_discrete = isinstance(features.output_space(), Discrete)
     unused = {}
     used = {*features.used_options(), *family.shapings[recipe.shaping].used_options}
-    for name in (*_OF_FEATURES, *family_option_names()):
+    for name in _OF_FEATURES_AND_SHAPINGS:
         if name not in used:
             unused[name] = f"on {task.task_id} with features={recipe.features!r} and shaping={recipe.shaping!r}"
-    if recipe.chosen & {"episode_packets", "truth_weight", "truth_cost"}:
-        _, info = AlohaVectorEnv(1, copied(task)).reset(seed=0)
-        if family.packets(task, info) is None:
-            unused["episode_packets"] = f"on {task.task_id}, which does not count packets"
-        if family.truths(info) is None and not ALGORITHMS[recipe.algorithm].reads_state:
-            unused |= dict.fromkeys(("truth_weight", "truth_cost"), f"on {task.task_id}, which has no truth to guess")
-    if not recipe.recurrent:
-        unused |= dict.fromkeys(("truth_weight", "truth_cost"), "without an LSTM: give recurrent")
-    if recipe.algorithm in ("ppo", "mappo") and isinstance(features.output_space(), Discrete):
-        unused |= dict.fromkeys(("initial_noise", "final_noise"), "with discrete actions: PPO explores by entropy")
-    if recipe.algorithm == "asymmetric":
-        if isinstance(features.output_space(), Discrete):
+    if not recipe.hidden:
+        unused["activation"] = "without a hidden layer"
+    if isinstance(recipe, PpoRecipe):
+        of_guess = ("truth_weight", "truth_cost")
+        if is_discrete:
+            unused |= dict.fromkeys(("initial_noise", "final_noise"), "with discrete actions: PPO explores by entropy")
+        if not recipe.recurrent:
+            unused |= dict.fromkeys(of_guess, "without an LSTM: give recurrent")
+        elif recipe.chosen & {*of_guess} and family.truths(AlohaVectorEnv(1, copied(task)).reset(seed=0)[1]) is None:
+            unused |= dict.fromkeys(of_guess, f"on {task.task_id}, which has no truth to guess")
+    if isinstance(recipe, AsymmetricRecipe):
+        if is_discrete:
             unused["initial_noise"] = "with discrete actions"
         else:
             unused["entropy"] = "with continuous actions, whose noise adapts itself"
-    if not recipe.hidden:
-        unused["activation"] = "without a hidden layer"
-    unused |= dict.fromkeys(ALGORITHMS[recipe.algorithm].ignores, f"with algorithm={recipe.algorithm!r}")
     return {name: reason for name, reason in unused.items() if name in recipe.chosen}

@@ -22,6 +22,18 @@ class Transition(NamedTuple):
     info: Info
 
 
+class Units(NamedTuple):
+    """The sizes by which a shaping divides. A run measures them before its first step.
+
+    Attributes:
+        reward: the size of the rewards over that of the references, or 1 if the reward is in their unit.
+        reference: the mean size of the references.
+    """
+
+    reward: float
+    reference: float
+
+
 class Shaping(ABC, Generic[TaskType]):
     """Turns the steps of a recipe's environments into training rewards. It may remember earlier steps.
 
@@ -31,13 +43,8 @@ class Shaping(ABC, Generic[TaskType]):
 
     used_options: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, task: TaskType, recipe: Recipe) -> None:
-        self.task = task
-
-    @staticmethod
-    def ignored_task_options(task: TaskType) -> list[str]:
-        """The options that change this task's reward, but would not change the shaped one."""
-        return []
+    def __init__(self, task: TaskType, recipe: Recipe, units: Units) -> None:
+        self.task, self.units = task, units
 
     @abstractmethod
     def __call__(self, step: Transition) -> np.ndarray:
@@ -56,25 +63,17 @@ class Unshaped(Shaping[Task]):
 
 
 class Scaled(Shaping[Task]):
-    """The reward over the mean reference so far. It is near 1 whatever its unit, and has the same best policy."""
-
-    def __init__(self, task: Task, recipe: Recipe) -> None:
-        super().__init__(task, recipe)
-        self._total, self._count = 0.0, 0
+    """The reward over a constant. It is near 1 in size whatever its unit, and has the same best policy."""
 
     def __call__(self, step: Transition) -> np.ndarray:
-        self._total += float(np.abs(step.info["optimal_sum_rate"]).mean())
-        self._count += 1
-        if self._total == 0:
-            return step.rewards
-        return step.rewards / (self._total / self._count)
+        return step.rewards / (self.units.reward * self.units.reference)
 
 
 class Relative(Shaping[Task]):
     """The reward over the step's reference, less 1, so that weak and strong networks count alike."""
 
     def __call__(self, step: Transition) -> np.ndarray:
-        rewards = step.rewards.astype(np.float32)
+        rewards = step.rewards / self.units.reward
         references = step.info["optimal_sum_rate"]
         if not references.all():
             raise InputError(f"shaping='relative' divides by the reference, but {self.task.task_id} had one of 0")

@@ -7,16 +7,6 @@ import torch
 
 
 @contextlib.contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-@contextlib.contextmanager
 def torch_defaults() -> Iterator[None]:
     """Compute in full float32 on the CPU, with gradients. The caller's settings come back afterwards."""
     with contextlib.ExitStack() as undo:

@@ -7,16 +7,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from aloha_agents.policies.features import Features
 from aloha_baselines.policy import restart_rows
 
-_FREE_OVERSHOOT = 0.3
-_MOST_SQUARED_OVERSHOOT = 10
-
 
 class FeatureWrapper(VecEnvWrapper):
-    """Applies a policy's features and its mapping of outputs to actions.
-
-    Outputs far outside the range of actions all act alike, so nothing would lead a policy back from there.
-    `overshoot_cost` charges for the square of the distance, beyond a margin that leaves the corners free.
-    """
+    """Applies a policy's features and its mapping of outputs to actions, with any charge for overshoot."""
 
     def __init__(self, venv: VecEnv, features: Features, overshoot_cost: float = 0.0) -> None:
         super().__init__(venv, features.space(), features.output_space())
@@ -27,15 +20,11 @@ class FeatureWrapper(VecEnvWrapper):
         seen, self._state = self._features.observe(self._observations, self._features.initial_state(self.num_envs))
         return seen
 
-    def origins(self) -> np.ndarray:
-        """The actions that outputs of 0 would now ask for, as in `Features.origins`."""
-        return self._features.origins(self._observations)
-
     def step_async(self, actions: np.ndarray) -> None:
         self._charge = np.zeros(self.num_envs, np.float32)
         if self._overshoot_cost:
-            excess = np.maximum(self._features.overshoot(actions, self._observations, self._state) - _FREE_OVERSHOOT, 0)
-            self._charge += self._overshoot_cost * np.minimum((excess**2).sum(axis=1), _MOST_SQUARED_OVERSHOOT)
+            charges = self._features.overshoot_charge(actions, self._observations, self._state)
+            self._charge += self._overshoot_cost * charges
         self.venv.step_async(self._features.action(actions, self._observations, self._state))
 
     def step_wait(self) -> VecEnvStepReturn:

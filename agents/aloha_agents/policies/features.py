@@ -11,8 +11,10 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from aloha_agents.recipes.recipe import Recipe
+from aloha_agents.runs import Scaling
 from aloha_baselines.policy import State
 from aloha_env import checks
+from aloha_env.checks import InputError
 from aloha_env.core import View
 
 ViewType = TypeVar("ViewType", bound=View)
@@ -21,6 +23,7 @@ FEATURE_LIMIT = 100.0
 LEAST_SHARE = 0.003
 # Outputs from minus this to this reach across the whole range of an action, from anywhere in it.
 OUTPUT_REACH = 12.0
+_FREE_OVERSHOOT, _MOST_SQUARED_OVERSHOOT = 0.3, 10
 
 
 class Features(ABC, Generic[ViewType]):
@@ -44,9 +47,9 @@ class Features(ABC, Generic[ViewType]):
     def output_space(self) -> Space:
         return self.view.action_space
 
-    @abstractmethod
     def used_options(self) -> Collection[str]:
         """The names of the training options that have an effect on these features."""
+        return ()
 
     @abstractmethod
     def initial_state(self, rows: int) -> State:
@@ -66,7 +69,15 @@ class Features(ABC, Generic[ViewType]):
 
     def origins(self, observations: np.ndarray) -> np.ndarray:
         """The actions [row, output] that outputs of 0 ask for, in units of output from the middle of the Box."""
-        raise NotImplementedError
+        return np.zeros((len(observations), 0), np.float32)
+
+    def overshoot_charge(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
+        """[row]: the squared overshoot, beyond a margin that leaves the corners free.
+
+        Outputs far outside the range of actions all act alike, so without a charge nothing would lead a policy back.
+        """
+        excess = np.maximum(self.overshoot(outputs, observations, state) - _FREE_OVERSHOOT, 0)
+        return np.minimum((excess**2).sum(axis=1), _MOST_SQUARED_OVERSHOOT)
 
 
 def update_averages(averages: np.ndarray, decays: np.ndarray, values: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -75,23 +86,36 @@ def update_averages(averages: np.ndarray, decays: np.ndarray, values: np.ndarray
     return averages + weight[..., None] * (values[:, None] - averages)
 
 
+def with_log_odds(observations: np.ndarray, space: Box, columns: list[int]) -> np.ndarray:
+    """The observations, and then the log-odds of each of these columns' places between their bounds."""
+    low, high = space.low[columns].astype(float), space.high[columns].astype(float)
+    shares = np.clip((observations[:, columns] - low) / (high - low), 0, 1)
+    return np.hstack([observations, np.log((shares + LEAST_SHARE) / (1 - shares + LEAST_SHARE))])
+
+
 class GeneralFeatures(Features[View]):
-    """For any task: the last `window` observations, with the log-odds of the columns that lie in [0, 1].
+    """For any task: the last `window` observations with their log-odds, scaled, and whether each opens an episode.
 
     With continuous actions, an output is a step from the last action if the recipe is `relative` and the observation
     shows that action. Otherwise it is a step from the middle of the Box.
     """
 
     hand_made = False
+    reach: ClassVar[float] = OUTPUT_REACH
 
-    def __init__(self, view: View, recipe: Recipe) -> None:
+    def __init__(self, view: View, recipe: Recipe, scaling: Scaling) -> None:
         super().__init__(view)
-        seen, acted = view.observation_space, view.action_space
-        self._box = acted if isinstance(acted, Box) else None
-        self._share_columns = np.flatnonzero((seen.low == 0) & (seen.high == 1))
+        self._space, self._scaling = view.observation_space, scaling
+        self._centres, self._gains = np.array(scaling["centres"]), np.array(scaling["gains"])
         self._window, self._relative = recipe.window, recipe.relative
-        self._width = self.observation_size + len(self._share_columns) + 1
+        self._width = self.observation_size + len(scaling["odds_columns"]) + 1
         self.size = self._window * self._width
+        acted = view.action_space
+        self._box = acted if isinstance(acted, Box) else None
+        if self._box is not None:
+            low, high = (bound.astype(np.result_type(bound, np.float32)) for bound in (self._box.low, self._box.high))
+            self._middle = low / 2 + high / 2  # Halved first, so that the widest Box does not overflow.
+            self._output_unit = 2 / OUTPUT_REACH * np.where(high > low, high / 2 - low / 2, 1)
 
     def used_options(self) -> Collection[str]:
         if self._box is None:
@@ -103,7 +127,7 @@ class GeneralFeatures(Features[View]):
     def output_space(self) -> Space:
         if self._box is None:
             return self.view.action_space
-        return Box(-OUTPUT_REACH, OUTPUT_REACH, self._box.shape, np.float32)
+        return Box(-self.reach, self.reach, self._box.shape, np.float32)
 
     def initial_state(self, rows: int) -> State:
         """The inputs of the earlier observations in the window."""
@@ -113,50 +137,68 @@ class GeneralFeatures(Features[View]):
 
     def observe(self, observations: np.ndarray, state: State) -> tuple[np.ndarray, State]:
         first = self.view.is_first(observations)[:, None]
-        shares = observations[:, self._share_columns]
-        log_odds = np.log((shares + LEAST_SHARE) / (1 - shares + LEAST_SHARE))
-        newest = np.clip(np.hstack([3 * observations, log_odds / 2]) * ~first, -FEATURE_LIMIT, FEATURE_LIMIT)
-        seen = np.concatenate([newest, 2 * first, *state], axis=1, dtype=np.float32)
+        newest = (with_log_odds(observations, self._space, self._scaling["odds_columns"]) - self._centres) * self._gains
+        if self._scaling["first_is_blank"]:
+            newest *= ~first
+        seen = np.concatenate([newest.clip(-FEATURE_LIMIT, FEATURE_LIMIT), 2 * first, *state], axis=1, dtype=np.float32)
         if self._window > 1:
             state = (seen[:, : -self._width],)
         return seen, state
 
-    def _wanted(self, box: Box, outputs: np.ndarray, observations: np.ndarray) -> np.ndarray:
-        """The actions that the outputs ask for, which may lie outside the Box."""
-        start = self.view.last_action(observations) if self._relative else None
-        if start is None:
-            start = (box.low + box.high) / 2
-        return start + _output_unit(box) * outputs
+    def _start(self, observations: np.ndarray) -> np.ndarray:
+        """The actions that outputs of 0 ask for."""
+        last = self.view.last_action(observations) if self._relative else None
+        return np.broadcast_to(self._middle, (len(observations), len(self._middle))) if last is None else last
 
     def origins(self, observations: np.ndarray) -> np.ndarray:
         if self._box is None:
-            return np.zeros((len(observations), 0), np.float32)
-        box = self._box
-        starts = self._wanted(box, np.zeros((len(observations), *box.shape)), observations)
-        return ((starts - (box.low + box.high) / 2) / _output_unit(box)).astype(np.float32)
+            return super().origins(observations)
+        return ((self._start(observations) - self._middle) / self._output_unit).astype(np.float32)
 
     def action(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
         if self._box is None:
             return outputs
-        return np.clip(self._wanted(self._box, outputs, observations), self._box.low, self._box.high).astype(np.float32)
+        with np.errstate(over="ignore"):
+            wanted = self._start(observations) + self._output_unit * outputs
+        if self._box.dtype.kind != "f":
+            wanted = np.rint(wanted)
+        return np.clip(wanted, self._box.low, self._box.high).astype(self._box.dtype)
 
     def overshoot(self, outputs: np.ndarray, observations: np.ndarray, state: State) -> np.ndarray:
         if self._box is None:
             return super().overshoot(outputs, observations, state)
-        wanted = self._wanted(self._box, outputs, observations)
-        return np.abs(wanted - np.clip(wanted, self._box.low, self._box.high)) / _output_unit(self._box)
+        return np.maximum(np.abs(self.origins(observations) + outputs) - OUTPUT_REACH / 2, 0)
 
 
-def _output_unit(box: Box) -> np.ndarray:
-    """How far a unit of output moves each coordinate of an action."""
-    return 1 / OUTPUT_REACH * (box.high - box.low)
+class PlainFeatures(GeneralFeatures):
+    """What other libraries would see and do: scaled observations without log-odds, and outputs that span the Box."""
+
+    reach = OUTPUT_REACH / 2
+
+    def _start(self, observations: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self._middle, (len(observations), len(self._middle)))
+
+    def used_options(self) -> Collection[str]:
+        return ["window"]
 
 
+def _unmeasured_scaling(view: View) -> Scaling:
+    """The scaling of every policy from before runs measured theirs."""
+    space = view.observation_space
+    shares = np.flatnonzero((space.low == 0) & (space.high == 1)).tolist()
+    gains = [3.0] * space.shape[0] + [0.5] * len(shares)
+    return {"odds_columns": shares, "centres": [0.0] * len(gains), "gains": gains, "first_is_blank": True}
+
+
+_FOR_ANY_TASK = {"plain": PlainFeatures, "general": GeneralFeatures}
 # Each family's features by their names, by the kind of its view.
 HAND_MADE: dict[str, Mapping[str, Callable[..., Features]]] = {}
 
 
-def make_features(view: View, recipe: Recipe) -> Features:
-    suited = {"general": GeneralFeatures, **HAND_MADE.get(view.kind, {})}
-    make = suited[checks.choice(f"features for {view.task_id}", recipe.features, suited)]
-    return make(view, recipe)
+def make_features(view: View, recipe: Recipe, scaling: Scaling | None = None) -> Features:
+    if recipe.features in _FOR_ANY_TASK:
+        return _FOR_ANY_TASK[recipe.features](view, recipe, scaling or _unmeasured_scaling(view))
+    hand_made = HAND_MADE.get(view.kind, {})
+    if recipe.features not in hand_made:
+        raise InputError(f"features={checks.show(recipe.features)} are not made for {view.task_id}: give 'general'")
+    return hand_made[recipe.features](view, recipe)

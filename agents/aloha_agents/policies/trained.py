@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box, flatdim
 
 from aloha_agents.policies.features import make_features
-from aloha_agents.recipes.recipe import Recipe
+from aloha_agents.recipes.recipe import DqnRecipe, Recipe, stored_recipe
 from aloha_agents.runs import About
 from aloha_baselines import storage
 from aloha_baselines.benchmark.models import check_same_meaning
@@ -35,7 +35,7 @@ class NumpyNetwork:
             raise InputError("a weight is not a finite number")
         self._arrays = arrays
         self._activation = recipe.activation
-        self._memory_width = recipe.recurrent
+        self._memory_width = recipe.memory_width
         self._layers_before_memory = len(recipe.hidden)
         count = sum(name.startswith("weight_") for name in shapes)
         self._layers = [(arrays[f"weight_{layer}"], arrays[f"bias_{layer}"]) for layer in range(count)]
@@ -83,12 +83,19 @@ def _shapes(recipe: Recipe, inputs: int, outputs: int) -> dict[str, tuple[int, .
         shapes |= {f"weight_{layer}": (width, width_before), f"bias_{layer}": (width,)}
         width_before = width
     layer = len(recipe.hidden)
-    if width := recipe.recurrent:
+    if width := recipe.memory_width:
         shapes |= {"memory_weight_ih": (4 * width, width_before), "memory_bias_ih": (4 * width,)}
         shapes |= {"memory_weight_hh": (4 * width, width), "memory_bias_hh": (4 * width,)}
         shapes |= {f"weight_{layer}": (width, width), f"bias_{layer}": (width,)}
         layer, width_before = layer + 1, width
     return shapes | {f"weight_{layer}": (outputs, width_before), f"bias_{layer}": (outputs,)}
+
+
+def sampled_choices(logits: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each row, a choice with the probabilities that are the softmax of its logits."""
+    if logits.shape[1] == 2:  # The difference of two Gumbel draws is one logistic draw.
+        return (logits[:, 1] - logits[:, 0] > rng.logistic(size=len(logits))).astype(np.int64)
+    return (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
 
 
 class TrainedPolicy(ViewController, Trained):
@@ -103,10 +110,10 @@ class TrainedPolicy(ViewController, Trained):
     """
 
     def __init__(self, view: View, about: About, arrays: Mapping[str, np.ndarray]) -> None:
-        self._recipe = Recipe.from_values(about["recipe"])
+        self._recipe = stored_recipe(about["recipe"])
         self.about: About = about.copy()
         self.arrays = dict(arrays)
-        self.features = make_features(view, self._recipe)
+        self.features = make_features(view, self._recipe, about["scaling"])
         super().__init__(view)
         task = ALL_TASKS.get(about["task"])
         self._always_samples = view.samples_actions if task is None else task.samples_actions
@@ -153,12 +160,10 @@ class TrainedPolicy(ViewController, Trained):
     def _choice(self, logits: np.ndarray, likeliest: bool) -> np.ndarray:
         if likeliest:
             return logits.argmax(axis=1)
-        if self._recipe.algorithm == "dqn":  # Its outputs are values, and it explores as it last did in training.
+        if isinstance(self._recipe, DqnRecipe):  # Its outputs are values, and it explores as it last did in training.
             exploring = self.rng.random(len(logits)) < self._recipe.final_noise
             return np.where(exploring, self.rng.integers(logits.shape[1], size=len(logits)), logits.argmax(axis=1))
-        if logits.shape[1] == 2:  # The difference of two Gumbel draws is one logistic draw.
-            return (logits[:, 1] - logits[:, 0] > self.rng.logistic(size=len(logits))).astype(np.int64)
-        return (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=1)
+        return sampled_choices(logits, self.rng)
 
     def wrap(self, venv: "VecEnv") -> "VecEnv":
         """A VecEnv of its task as its network sees it, on which to train an exported model further."""
@@ -176,7 +181,8 @@ class TrainedPolicy(ViewController, Trained):
         return TrainedPolicy(self.view, self.about, self.arrays)
 
     def spec(self) -> PolicySpec:
-        content = storage.to_json([self.view.describe(), self.about["recipe"], package_digest("aloha_agents")]).encode()
+        code, about = package_digest("aloha_agents"), self.about
+        content = storage.to_json([self.view.describe(), about["recipe"], about["scaling"], code]).encode()
         weights = b"".join(self.arrays[name].tobytes() for name in sorted(self.arrays))
         digest = hashlib.sha256(content + weights).hexdigest()
         options, hand_made, resumed = self.view.policy_options, self.features.hand_made, bool(self.about["resumed_at"])

@@ -1,24 +1,38 @@
 """The recipes of each task, by name."""
 
-import functools
+import dataclasses
 import tomllib
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 from aloha_agents.option_types import TrainingOptions
-from aloha_agents.recipes.recipe import Recipe
+from aloha_agents.recipes.recipe import AsymmetricRecipe, DqnRecipe, MappoRecipe, PpoRecipe, Recipe, SacRecipe
 from aloha_env import checks
 from aloha_env.checks import InputError
 from aloha_env.core.registry import calling_module
 from aloha_env.tasks import ALL_TASKS, Task, make_task
 
-# The recipe that every task has, and the default of a user's task with many agents.
-GENERAL = "general"
-# The default of a user's task with one agent. It is the same for all tasks, but for its discount and its steps.
-ASYMMETRIC = "asymmetric"
-# The recipe with a central critic, for the tasks with many agents that have a table for it.
-MAPPO = "mappo"
+# The recipes that suit any task. A built-in task has its own values for them, in its family's recipes.toml.
+_GENERAL_RECIPES: dict[str, Recipe] = {
+    "asymmetric": AsymmetricRecipe(),
+    "mappo": MappoRecipe(features="general", window=4),
+    "general": PpoRecipe(
+        features="general",
+        recurrent=64,
+        truth_weight=0.5,
+        truth_cost=0.3,
+        steps=1_500_000,
+        rollout_steps=50,
+        batch_size=400,
+        learning_rate=2e-3,
+        initial_noise=0.35,
+        overshoot_cost=0.002,
+    ),
+    "ppo": PpoRecipe(),
+    "sac": SacRecipe(),
+    "dqn": DqnRecipe(),
+}
 
 
 class _Origin(NamedTuple):
@@ -82,23 +96,24 @@ def register_recipe(
 
 
 def register_family_recipes(package: str) -> None:
-    """Register every built-in recipe for each task in the recipes.toml of a family's package."""
-    tables = _read_tables(package)
-    for task_id, of_task in tables["tasks"].items():
-        for name, of_recipe in _read_tables("aloha_agents.recipes")["recipes"].items():
-            values = tables.get("family", {}) | of_recipe | of_task.get("all", {}) | of_task.get(name, {})
-            _RECIPES.setdefault(task_id, {})[name] = Recipe.from_values(values)
-        if not make_task(task_id).agent_shape:
-            values = _read_tables("aloha_agents.recipes")[ASYMMETRIC] | of_task.get(ASYMMETRIC, {})
-            _RECIPES[task_id][ASYMMETRIC] = Recipe.from_values(values)
-        if MAPPO in of_task:
-            _RECIPES[task_id][MAPPO] = Recipe.from_values(of_task["all"] | of_task[MAPPO])
-        _DEFAULTS[task_id] = of_task["default"]
+    """Register the recipes of the built-in tasks in the recipes.toml of a family's package.
+
+    Each task has a table there. It names its `default` recipe, and its other plain values hold for all of its recipes.
+    A table inside it changes one recipe, which starts from the general one of its name, or from its `base`.
+    """
+    tables = tomllib.loads(resources.files(package).joinpath("recipes.toml").read_text(encoding="utf-8"))
+    for task_id, table in tables.items():
+        _DEFAULTS[task_id] = table.pop("default")
+        for_all = {name: value for name, value in table.items() if not isinstance(value, dict)}
+        recipes = {name: one.with_values(for_all) for name, one in _general_recipes(make_task(task_id)).items()}
+        for name, changes in table.items():
+            if name not in for_all:
+                recipes[name] = recipes[changes.pop("base", name)].with_values(changes)
+        _RECIPES[task_id] = {name: dataclasses.replace(one, chosen=frozenset()) for name, one in recipes.items()}
 
 
-@functools.cache
-def _read_tables(package: str) -> dict[str, Any]:
-    return tomllib.loads(resources.files(package).joinpath("recipes.toml").read_text(encoding="utf-8"))
+def _general_recipes(task: Task) -> dict[str, Recipe]:
+    return {name: one for name, one in _GENERAL_RECIPES.items() if one.many_agents in (None, bool(task.agent_shape))}
 
 
 def _registered_for(task: Task) -> dict[str, Recipe]:
@@ -110,17 +125,8 @@ def _registered_for(task: Task) -> dict[str, Recipe]:
 
 
 def recipes_of(task: Task) -> dict[str, Recipe]:
-    """The recipes of a task and of its bases. A task of a new family starts with some that suit any task."""
-    registered = _registered_for(task)
-    if ALL_TASKS[task.registration.lineage[-1]].registration.module is None:
-        return registered
-    tables = _read_tables("aloha_agents.recipes")
-    for_any = {
-        name: Recipe.from_values(tables["recipes"][name] | values) for name, values in tables["new_family"].items()
-    }
-    if not task.agent_shape:
-        for_any[ASYMMETRIC] = Recipe.from_values(tables[ASYMMETRIC] | tables["new_family_asymmetric"])
-    return for_any | registered
+    """The general recipes that suit a task, and over them its own and those of its bases."""
+    return _general_recipes(task) | _registered_for(task)
 
 
 def default_recipe(task: Task) -> str:
@@ -129,7 +135,7 @@ def default_recipe(task: Task) -> str:
         applies = task_id == task.task_id or ALL_TASKS[task_id].registration.module is not None
         if applies and task_id in _DEFAULTS:
             return _DEFAULTS[task_id]
-    return GENERAL if task.agent_shape else ASYMMETRIC
+    return "general" if task.agent_shape else "asymmetric"
 
 
 def comes_with_task(task: Task, name: str) -> bool:

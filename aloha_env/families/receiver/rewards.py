@@ -79,6 +79,9 @@ class DeliveredLessDelay(SumRate):
         )
 
 
+BUILT_IN_REWARDS = (SumRate, FairSumRate, DeliveredLessDelay)
+
+
 def reward_of_one(reward: Reward, info: Info) -> float:
     """Call a reward on the info of one environment."""
     value = reward(info)

@@ -265,7 +265,7 @@ def test_a_search_beats_the_formula_for_a_few_nodes_with_backoff(command, unequa
 @pytest.mark.slow
 def test_a_very_short_run_says_so(command, tmp_path):
     printed = command("train", "--steps", 1280, "--episodes", 2, "--max-episode-steps", 5, "--out", tmp_path)[1]
-    assert "It had 1,280 of the recipe's 300,000 steps" in printed
+    assert "It had 1,280 of the recipe's 180,000 steps" in printed
 
 
 def test_a_flag_of_other_commands_names_them(refusal):

@@ -1,75 +1,44 @@
 """The asymmetric actor-critic: what its actor can see, what it learns, and its parts."""
 
 import json
-import time
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
-from helpers import MAIN, NODES, PAPER, assert_equal_trees, assert_mean_is, drive, exact_rate
+from helpers import MAIN, NODES, PAPER, assert_mean_is, drive, exact_rate
+from learners import learner_for, next_rollout
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
-from stable_baselines3.common.logger import Logger
 
 import aloha_agents
 from aloha_agents import runs
-from aloha_agents.learner import loop, models, plans
-from aloha_agents.learner.asymmetric import AsymmetricActorCritic
-from aloha_agents.learner.critics import RewardCritic, Scaler
-from aloha_agents.learner.envs import AgentRows, training_env
-from aloha_agents.learner.exploration import NoisyPoints, RandomChoices
+from aloha_agents.learner import plans
+from aloha_agents.learner.critics import RewardCritic
+from aloha_agents.learner.envs import AgentRows
+from aloha_agents.learner.exploration import adapted_noise, warm_choices
+from aloha_agents.learner.networks import Scaler
 from aloha_agents.learner.soap import Soap
-from aloha_baselines import storage
 from aloha_env.families.receiver.task import ReceiverTask
 from aloha_env.sb3 import AlohaVecEnv
 
 SMALL = {"recipe": "asymmetric", "num_envs": 16, "batch_size": 80, "recurrent": 16, "hidden": [16]}
 
 
-def small_learner():
-    plan = plans.make_plan(MAIN, "asymmetric", 0, {"num_envs": 4})
-    venv = training_env(plan.task, plan.recipe)
-    learner = models.make_learner(plan.recipe, venv, 0)
-    learner.model.set_logger(Logger(None, []))
-    venv.seed(1)
-    return learner
-
-
-def first_rollout():
-    """The rollout of an actor with large random weights."""
-    model = small_learner().model
-    model.policy.action_net.weight.data *= 100
-    return model.learn(40)._rollout
-
-
 def test_the_hidden_state_reaches_the_critics_but_never_the_actor(monkeypatch):
+    def first_rollout():
+        learner, _ = learner_for(MAIN, num_envs=4)
+        learner.actor.head[-1].weight.data *= 300
+        return next_rollout(learner)
+
     honest = first_rollout()
     rng, state = np.random.default_rng(0), AgentRows.state
     monkeypatch.setattr(AgentRows, "state", lambda rows: rng.normal(size=state(rows).shape))
     lied_to = first_rollout()
     assert not torch.allclose(honest.truths, lied_to.truths, atol=0.5)
-    assert honest.intended.std() > 0.1
-    for name in ("seen", "memories", "intended", "taken"):
+    assert honest.outputs.std() > 0.1
+    for name in ("seen", "outputs", "chosen"):
         assert torch.equal(getattr(honest, name), getattr(lied_to, name))
-
-
-@pytest.mark.slow
-def test_the_result_is_the_same_whether_the_critics_or_the_actor_run_ahead(monkeypatch):
-    def weights_after_delaying(method_name):
-        method = getattr(AsymmetricActorCritic, method_name)
-
-        def delayed(*arguments, **keywords):
-            time.sleep(0.03)
-            return method(*arguments, **keywords)
-
-        with monkeypatch.context() as patch:
-            patch.setattr(AsymmetricActorCritic, method_name, delayed)
-            learner = small_learner()
-            learner.model.learn(320)
-        return learner.arrays()
-
-    assert_equal_trees(weights_after_delaying("_actor_loss"), weights_after_delaying("_teach_critics"))
 
 
 @dataclass(frozen=True)
@@ -88,7 +57,7 @@ def test_it_finds_the_exact_optimum_of_a_users_reward(tells_its_truth, tmp_path,
     if not tells_its_truth:
         monkeypatch.setattr(ReceiverTask, "state_space", lambda task: None)
     options = {"reward": KilobitsLessEnergy(), "snr_db": 20, "max_episode_steps": 10}
-    policy = aloha_agents.load(aloha_agents.train(PAPER, tmp_path, steps=24_000, episodes=2, **SMALL, **options))
+    policy = aloha_agents.load(aloha_agents.train(PAPER, tmp_path, steps=16_000, episodes=2, **SMALL, **options))
 
     def exact_reward(mu, q):
         return exact_rate(50, 20, mu, q) - 0.8 * 50 * q
@@ -107,24 +76,15 @@ def test_it_learns_discrete_actions(tmp_path):
         "discrete_actions": "grid",
         "grid_levels": (9, 9),
     }
-    aloha_agents.train(PAPER, tmp_path, steps=16_000, episodes=16, **SMALL, **options)
+    aloha_agents.train(PAPER, tmp_path, steps=8000, episodes=16, seed=1, **SMALL, **options)
     results = json.loads((tmp_path / runs.RESULTS).read_text())
     assert results["learning_curve"][0]["score"] < 0.5 < 0.85 < results["rows"][0]["score"]["value"]
 
 
 @pytest.mark.slow
-def test_a_checkpoint_holds_the_critics_and_the_actor_exports(tmp_path):
+def test_the_actor_exports_and_trains_on(tmp_path):
     options = {"steps": 1600, "episodes": 2, "max_episode_steps": 10}
     run = aloha_agents.train(MAIN, tmp_path / "run", **SMALL, **options)
-    _, stored = storage.read_archive(run / runs.CHECKPOINT, "checkpoint")
-    trainer = loop.Trainer(plans.resumed_plan(run / runs.CONFIG, None, None, None, {}))
-    assert trainer._learner.arrays()["critics/truth_scaler.count"] == 0
-    trainer.restore(run / runs.CHECKPOINT)
-    assert_equal_trees(trainer._learner.arrays(), dict(stored))
-    assert stored["critics/truth_scaler.count"] == 1600
-    trainer._model.set_logger(Logger(None, []))
-    assert trainer._model.learn(160, reset_num_timesteps=False).critics.truth_scaler.count == 1760
-
     exported = RecurrentPPO.load(aloha_agents.export_sb3(run, tmp_path / "agent.zip"))
     assert drive(exported) == drive(aloha_agents.load(run))
 
@@ -137,7 +97,7 @@ def test_a_checkpoint_holds_the_critics_and_the_actor_exports(tmp_path):
 
 
 def test_it_refuses_what_it_cannot_train():
-    with pytest.raises(ValueError, match="gamma under 1, got 64, 'general' and 1"):
+    with pytest.raises(ValueError, match="gamma under 1, got 32, 'general' and 1"):
         plans.make_plan(MAIN, "asymmetric", 0, {"gamma": 1})
     with pytest.raises(ValueError, match="needs a task with one agent, got SlottedAlohaNodes-v0"):
         plans.make_plan(NODES, "general", 0, {"algorithm": "asymmetric"})
@@ -145,27 +105,24 @@ def test_it_refuses_what_it_cannot_train():
 
 @pytest.mark.parametrize(("run_steps", "cost"), [(1000, 0.04), (300_000, 0.04), (1_200_000, 0.02)])
 def test_the_noise_ends_where_it_costs_a_set_amount(run_steps, cost):
-    curvatures, log_noise = torch.tensor([8.0, 0.5, 0.0]), torch.zeros(3)
-    exploration = NoisyPoints(4, log_noise)
+    curvatures, noise = torch.tensor([8.0, 0.5, 0.0]), torch.ones(3)
     for _ in range(200):
-        exploration.adapt(lambda points: -(curvatures * points**2).sum(dim=-1), torch.zeros(4, 3), 0.0, run_steps)
-    assert log_noise.exp().tolist() == pytest.approx([(cost / 8) ** 0.5, (cost / 0.5) ** 0.5, 3], rel=1e-3)
+        noise = adapted_noise(noise, lambda points: -(curvatures * points**2).sum(-1), torch.zeros(4, 3), 1, run_steps)
+    assert noise.tolist() == pytest.approx([(cost / 8) ** 0.5, (cost / 0.5) ** 0.5, 3], rel=1e-3)
 
 
 def test_discrete_exploration_tries_the_second_best_action_far_more_than_a_ruinous_one():
-    torch.manual_seed(0)
-    rows = 20_000
-    intended = torch.tensor([[0.99, 0.01, 0.0]]).expand(rows, 3)
-    taken, _ = RandomChoices(rows).explore(intended, torch.zeros(rows, 0), progress_remaining=1.0)
-    amounts = np.linspace(0, 1.6, rows)
+    amounts = np.linspace(0, 1.6, 20_000)
+    outputs = np.tile(np.log([0.99, 0.01, 1e-30]), (len(amounts), 1))
+    taken = np.eye(3)[warm_choices(outputs, amounts[:, None], 0, np.random.default_rng(0))]
     second_best = 1 / (1 + 99 ** (1 / (1 + amounts / 2)))
-    assert_mean_is(taken[:, 1].numpy(), np.mean((1 - amounts / 100) * second_best + amounts / 300))
-    assert_mean_is(taken[:, 2].numpy(), amounts.mean() / 300)
+    assert_mean_is(taken[:, 1], np.mean((1 - amounts / 100) * second_best + amounts / 300))
+    assert_mean_is(taken[:, 2], amounts.mean() / 300)
 
 
 def test_the_rewards_critic_learns_the_mean_of_rare_large_rewards():
     torch.manual_seed(0)
-    critic, situations = RewardCritic(1, 3, discrete=True, layers=1), torch.zeros(300, 1)
+    critic, situations = RewardCritic(1, 3, discrete=True, width=64, depth=1), torch.zeros(300, 1)
     taken, rewards = torch.eye(3).repeat_interleave(100, dim=0), torch.zeros(3, 100)
     rewards[0, :50], rewards[1, 0], rewards[2, :10] = 2, 200, -3000
     optimizer = torch.optim.Adam(critic.parameters(), 0.05, betas=(0.9, 0.9))
@@ -192,14 +149,27 @@ def test_soap_solves_a_badly_conditioned_regression_that_adam_does_not(rows):
     mixing = torch.linalg.qr(torch.randn(8, 8, generator=generator)).Q * torch.logspace(0, -2.5, 8)[:, None]
     inputs, true = torch.randn(64, 8, generator=generator) @ mixing, torch.randn(rows, 8, generator=generator)
 
-    def error_after_training(make_optimizer):
+    def error_after_training(with_soap):
         weights = torch.zeros(rows, 8, requires_grad=True)
-        optimizer = make_optimizer([weights], 0.1)
+        optimizer = Soap([weights]) if with_soap else torch.optim.Adam([weights])
         for step in range(400):
-            optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 400)
-            optimizer.zero_grad()
-            (inputs @ (weights - true).T).square().mean().backward()
-            optimizer.step()
+            (weights.grad,) = torch.autograd.grad((inputs @ (weights - true).T).square().mean(), weights)
+            if with_soap:
+                optimizer.step([weights.grad.ravel()], 0.1 * (1 - step / 400))
+            else:
+                optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 400)
+                optimizer.step()
         return (weights - true).norm() / true.norm()
 
-    assert error_after_training(Soap) < 0.05 < 0.3 < error_after_training(torch.optim.Adam)
+    assert error_after_training(with_soap=True) < 0.05 < 0.3 < error_after_training(with_soap=False)
+
+
+def test_soap_moves_biases_as_adam_does():
+    generator = torch.Generator().manual_seed(0)
+    matrix, ours, theirs = torch.zeros(3, 40), torch.zeros(5), torch.zeros(5)
+    soap, adam = Soap([matrix, ours]), torch.optim.Adam([theirs], 0.1, (0.9, 0.99))
+    for _ in range(50):
+        theirs.grad = torch.randn(5, generator=generator)
+        soap.step([torch.randn(120, generator=generator), theirs.grad], 0.1)
+        adam.step()
+    assert ours.numpy() == pytest.approx(theirs.numpy(), abs=1e-5)

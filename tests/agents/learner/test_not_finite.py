@@ -15,13 +15,13 @@ from aloha_baselines import storage
 @pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["ppo", "sac", "dqn", "asymmetric"])
 def test_the_run_stops_and_keeps_its_last_checkpoint(recipe, tmp_path, monkeypatch):
-    steps, step_wait = itertools.count(), AgentRows.step_wait
+    steps, step = itertools.count(), AgentRows.step
 
-    def spoilt_after_30_steps(rows):
-        observations, rewards, ended, infos = step_wait(rows)
-        return observations, rewards if next(steps) < 30 else rewards * np.nan, ended, infos
+    def spoilt_after_40_steps(rows, actions):
+        outcome = step(rows, actions)
+        return outcome if next(steps) < 40 else outcome._replace(rewards=outcome.rewards * np.nan)
 
-    monkeypatch.setattr(AgentRows, "step_wait", spoilt_after_30_steps)
+    monkeypatch.setattr(AgentRows, "step", spoilt_after_40_steps)
     options = {"steps": 400, "num_envs": 4, "rollout_steps": 10, "batch_size": 20, "checkpoint_seconds": 0}
     if recipe == "dqn":
         options["discrete_actions"] = "grid"

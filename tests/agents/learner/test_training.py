@@ -16,20 +16,21 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from helpers import MAIN, NODES, PAPER, ROOT, SIGMAS, assert_equal_trees, drive, python
+from helpers import MAIN, NODES, PAPER, ROOT, assert_equal_trees, drive, python
+from learners import learner_for, next_rollout, rows_for
 from released.releases import folder_of
+from released.runs import RUNS
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import aloha_agents
 from aloha_agents import runs
-from aloha_agents.learner import loop, models, plans
-from aloha_agents.learner.envs import training_env
-from aloha_agents.policies.features import make_features
-from aloha_agents.policies.trained import TrainedPolicy
-from aloha_agents.recipes.recipe import ALGORITHMS
+from aloha_agents.learner import loop, plans
+from aloha_agents.learner.asymmetric import AsymmetricActorCritic
+from aloha_agents.learner.monitor import finite_arrays
 from aloha_baselines import storage
+from aloha_baselines.benchmark.copies import isolated
 from aloha_env.sb3 import AlohaVecEnv
 
 TINY = {"steps": 800, "num_envs": 8, "episodes": 2, "max_episode_steps": 10}
@@ -45,7 +46,7 @@ def copied_run(small_run, tmp_path):
 def test_a_run_holds_all_that_reproduces_it(small_run, command, tmp_path):
     config, results = (json.loads((small_run / name).read_text()) for name in (runs.CONFIG, runs.RESULTS))
     assert (config["format_version"], config["seed"], config["versions"]["torch"]) == (
-        3,
+        4,
         0,
         importlib.metadata.version("torch"),
     )
@@ -74,7 +75,6 @@ def test_a_fresh_process_loads_and_evaluates_the_same_policy(small_run):
     ("recipe", "changes"),
     [
         ("ppo", {"steps": 40_000}),
-        ("ppo-memory", {"steps": 40_000}),
         ("general", {"steps": 40_000, "recurrent": 16, "hidden": [16], "batch_size": 200, "rollout_steps": 25}),
         ("sac", {"steps": 16_000}),
         ("dqn", {"steps": 16_000, "discrete_actions": "grid", "grid_levels": (9, 9), "hidden": [32], "seed": 1}),
@@ -88,59 +88,22 @@ def test_each_algorithm_learns(tmp_path, recipe, changes):
     assert results["rows"][1]["score"]["value"] > 0.98, "the oracle is not made to round its setting"
 
 
-@pytest.mark.parametrize(
-    ("recipe", "changes"),
-    [
-        *((name, {}) for name in ("ppo", "ppo-memory", "sac", "general", "asymmetric")),
-        ("ppo-memory", {"features": "probing"}),
-    ],
-)
-def test_predict_acts_as_the_learner_does_in_training(recipe, changes):
-    plan = plans.make_plan(
-        MAIN, recipe, 0, {"num_envs": 1, "episode_steps": 6, "episode_packets": 0, "stagger": False} | changes
-    )
-    venv, view = training_env(plan.task, plan.recipe), plan.task.view
-    learner = models.make_learner(plan.recipe, venv, seed=0)
-    for tensor in learner.actor_tensors(learner.model.policy, plan.recipe).values():
+@pytest.mark.parametrize("recipe", ["ppo", "general", "asymmetric"])
+def test_predict_acts_as_the_learner_does_in_training(recipe, monkeypatch):
+    learner, monitor = learner_for(MAIN, recipe, num_envs=1, episode_steps=6, rollout_steps=15, stagger=False)
+    for tensor in learner.actor.parameters():
         tensor.data += 0.1 * torch.randn_like(tensor)
-    policy, plain = (
-        TrainedPolicy(view, plan.describe(), learner.actor_arrays()),
-        AlohaVecEnv(MAIN, max_episode_steps=6),
-    )
-    venv.seed(1)
-    plain.seed(1)
-    seen, observation, state = venv.reset(), plain.reset(), None
-    memory, ended = None, np.ones(1, bool)
-    for _ in range(15):
-        outputs, memory = learner.model.predict(seen, memory, ended, deterministic=True)
-        seen, _, ended, _ = venv.step(outputs)
-        action, state = policy.predict(observation, state)
-        observation = plain.step(action)[0]
-        assert action == pytest.approx(venv.venv._actions, abs=1e-4)
+    policy, step, state = monitor.policy(learner.actor_arrays()), learner.rows.step, None
 
+    def compared_step(actions):
+        nonlocal state
+        predicted, state = policy.predict(learner.rows.observations, state)
+        assert predicted == pytest.approx(actions, abs=1e-4)
+        return step(actions)
 
-def test_thresholds_can_be_rounded_to_whole_packets():
-    plan = plans.make_plan("SlottedAlohaTraffic-v0", "ppo-memory", 0, {"relative": False})
-    features, wanted = make_features(plan.task.view, plan.recipe), np.array([0.3, 0.45, 0.7, 1.7, 2.2, 8])
-    outputs, observations = np.column_stack([np.log(wanted), np.zeros((6, 4))]), np.zeros((6, 10))
-    thresholds, _ = plan.task.actions.decode(features.action(outputs, observations, features.initial_state(6)))
-    packets = np.array([1 / 3, 1 / 2, 1, 1, 2, 3])
-    assert (np.log2(1 + thresholds) > packets).all()
-    assert np.log2(1 + thresholds) == pytest.approx(packets, rel=1e-3)
-
-
-def test_busy_training_episodes_are_cut_short_and_quiet_ones_are_not():
-    cut = []
-    for threshold, prob in [(0.01, 1), (1e4, 1e-4)]:
-        plan = plans.make_plan(
-            MAIN, None, 0, {"num_nodes": 100, "snr_db": 10, "num_envs": 100, "episode_packets": 2e5, "stagger": False}
-        )
-        rows = training_env(plan.task, plan.recipe).venv
-        rows.seed(0), rows.reset()
-        steps = [rows.step(np.tile(plan.task.view.encode_action(threshold, prob), (100, 1))) for _ in range(10)]
-        cut.append(np.mean([info.get("TimeLimit.truncated", False) for info in steps[-1][3]]))
-    # Ten steps deliver 2,000 x 100 e^-1 packets.
-    assert cut == [pytest.approx(0.37, abs=SIGMAS * 0.048), 0]
+    monkeypatch.setattr(learner, "explore", lambda outputs, *_: outputs)
+    monkeypatch.setattr(learner.rows, "step", compared_step)
+    assert next_rollout(learner).starts.sum() == 3
 
 
 @pytest.mark.slow
@@ -177,7 +140,10 @@ def test_seeds_become_one_policy_with_training_variance(command, tmp_path):
 @pytest.mark.slow
 def test_training_uses_one_thread_whatever_the_callers_setting(tmp_path, monkeypatch):
     during = []
-    monkeypatch.setattr(models.Learner, "before_rollout", lambda *_: during.append(torch.get_num_threads()))
+    learn = AsymmetricActorCritic.learn
+    monkeypatch.setattr(
+        AsymmetricActorCritic, "learn", lambda *given: during.append(torch.get_num_threads()) or learn(*given)
+    )
     for threads in (3, 1):
         torch.set_num_threads(threads)
         aloha_agents.train(MAIN, tmp_path / str(threads), **TINY)
@@ -252,13 +218,22 @@ def test_training_resumes_after_a_signal(command, tmp_path, recipe, stop):
     assert steps <= about["steps"] < steps + 500
 
 
-@pytest.mark.slow
-def test_a_checkpoint_restores_networks_and_optimiser(small_run):
-    trainer = loop.Trainer(plans.resumed_plan(small_run / runs.CONFIG, None, None, None, {}))
-    trainer.restore(small_run / runs.CHECKPOINT)
-    stored = storage.read_archive(small_run / runs.CHECKPOINT, "checkpoint")[1]
-    assert any(name.endswith("exp_avg_sq") for name in stored)
-    assert_equal_trees(trainer._learner.arrays(), stored)
+@pytest.mark.parametrize(
+    ("release", "name"), [(one, name) for one, names in RUNS.items() for name in (*names, "killed")]
+)
+def test_a_checkpoint_of_any_release_gives_the_learner_its_weights_and_trains_on(release, name):
+    run = folder_of(release) / name
+    header, stored = storage.read_archive(run / runs.CHECKPOINT, "checkpoint")
+    with isolated():
+        learner, monitor = loop.prepare(plans.resumed_plan(run / runs.CONFIG, None, None, None, {}), run)
+    restored = finite_arrays(learner.tensors())
+    assert all(np.array_equal(array, stored[name]) for name, array in restored.items())
+    policy = monitor.policy(learner.actor_arrays())
+    assert (policy.about["steps"], policy.about["curve"]) == (header["steps"], header["curve"])
+    if name != "killed":
+        assert_equal_trees(policy.arrays, aloha_agents.load(run).arrays)
+    if hasattr(learner, "play"):
+        assert np.isfinite([*learner.learn(next_rollout(learner), header["steps"]).values()]).all()
 
 
 @pytest.mark.slow
@@ -332,7 +307,7 @@ def test_a_foreign_zip_needs_the_flag(command, refusal, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("recipe", "algorithm"), [("ppo-memory", PPO), ("sac", SAC), ("general", RecurrentPPO)])
+@pytest.mark.parametrize(("recipe", "algorithm"), [("ppo", PPO), ("sac", SAC), ("general", RecurrentPPO)])
 def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_path, recipe, algorithm):
     run = aloha_agents.train(out=tmp_path / "run", recipe=recipe, batch_size=40, **TINY)
     assert command("export", run, tmp_path / "ours.zip")[0] == 0
@@ -347,20 +322,12 @@ def test_an_exported_zip_drives_a_plain_env_and_trains_on(command, refusal, tmp_
 
 
 def test_an_unfinished_fairness_window_is_paid_evenly_in_training_and_the_total_stays():
-    options = {
-        "num_nodes": 200,
-        "snr_db": 20,
-        "snr_spread_db": 0,
-        "num_envs": 50,
-        "episode_packets": 0,
-        "stagger": False,
-    }
+    options = {"num_nodes": 200, "snr_db": 20, "snr_spread_db": 0, "num_envs": 50, "stagger": False}
     rewards = {}
     for shaping in ("relative", "none"):
-        plan = plans.make_plan("SlottedAlohaChannel-v1", None, 0, options | {"shaping": shaping})
-        rows, action = training_env(plan.task, plan.recipe).venv, plan.task.view.encode_action(25, 0.005)
-        rows.seed(0), rows.reset()
-        rewards[shaping] = np.array([rows.step(np.tile(action, (50, 1)))[1] for _ in range(100)])
+        rows = rows_for("SlottedAlohaChannel-v1", shaping=shaping, **options)
+        actions = np.tile(rows.task.view.encode_action(25, 0.005), (50, 1))
+        rewards[shaping] = np.array([rows.step(actions).rewards for _ in range(100)])
     even, own = (1 + rewards["relative"]) * 1.400673, rewards["none"]
     assert even.sum(axis=0) == pytest.approx(own.sum(axis=0), rel=1e-4)
     assert even.mean(axis=1).std() < own.mean(axis=1).std() / 5
@@ -379,7 +346,3 @@ def test_probing_features_play_the_opening_and_keep_what_it_measured():
     assert settings[1][0] != pytest.approx(0.3)
     assert kept[1].any()
     assert (kept[1] == kept[3]).all()
-
-
-def test_a_recipe_may_name_every_learner():
-    assert set(models.LEARNERS) == set(ALGORITHMS)

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
+from learners import rows_for
 
 import aloha_agents
-from aloha_agents.learner.envs import training_env
 from aloha_agents.learner.plans import make_plan
 from aloha_agents.recipes.registry import recipes_of
 from aloha_env.tasks import ALL_TASKS
@@ -15,34 +15,24 @@ MAIN, RACH, NODES, COEXIST = (f"SlottedAloha{name}-v0" for name in ("", "Rach", 
 
 
 def first_rewards(task_id, options, steps=12):
-    """The training rewards [step, row] of the same outputs on the same episodes."""
-    plan = make_plan(task_id, "ppo-memory", 0, {"num_envs": 2, "stagger": False, **options})
-    env = training_env(plan.task, plan.recipe)
-    env.seed(0)
-    env.reset()
-    rng, space = np.random.default_rng(0), env.action_space
-    if space.shape:
-        outputs = np.zeros((steps, env.num_envs, *space.shape))
-    else:
-        outputs = (rng.random((steps, env.num_envs)) < 0.2).astype(int)
-    return np.array([env.step(row)[1] for row in outputs]), outputs
+    """The training rewards [step, row] of the same actions on the same episodes."""
+    rows = rows_for(task_id, num_envs=2, stagger=False, **options)
+    actions = (np.random.default_rng(0).random((steps, rows.count)) < 0.2).astype(int)
+    return np.array([rows.step(row).rewards for row in actions]), actions
 
 
 @pytest.mark.parametrize(
     ("task_id", "recipe", "name", "value"),
     [
-        (RACH, "ppo-memory", "window", 4),
-        (RACH, "ppo-memory", "truth_weight", 1),
+        (RACH, "ppo", "truth_weight", 1),
         (RACH, None, "periods", [4]),
-        (RACH, "ppo-memory", "relative", False),
+        (RACH, "general", "relative", False),
+        (MAIN, "ppo", "relative", False),
         (MAIN, None, "collision_cost", 1),
-        (MAIN, "ppo", "replay_size", 5000),
         (MAIN, None, "entropy", 0.5),
         (RACH, "asymmetric", "initial_noise", 1),
         (MAIN, "general", "memory", [0.5]),
-        (MAIN, "general", "opening", [2, 0.5]),
-        (MAIN, "sac", "gae_lambda", 0.5),
-        (NODES, None, "initial_noise", 1),
+        (NODES, None, "initial_noise", 2),
         (NODES, None, "overshoot_cost", 1),
         (COEXIST, None, "collision_cost", 1),
         (COEXIST, "ppo", "cycles", 3),
@@ -54,23 +44,26 @@ def test_an_option_without_effect_is_named(task_id, recipe, name, value):
         make_plan(task_id, recipe, 0, {name: value})
 
 
-def test_so_is_one_that_a_users_recipe_holds(registries):
-    aloha_agents.register_recipe("wide", RACH, base="ppo", window=4)
-    with pytest.raises(ValueError, match=r"^window does nothing"):
+@pytest.mark.parametrize(
+    ("recipe", "name", "owners"),
+    [("ppo", "replay_size", "asymmetric and sac and dqn"), ("sac", "truth_cost", "ppo and mappo")],
+)
+def test_an_option_of_another_learner_names_those_that_have_it(recipe, name, owners):
+    with pytest.raises(ValueError, match=f"^{name} is an option of {owners}, but the learner is {recipe}: .*--recipe"):
+        make_plan(MAIN, recipe, 0, {name: 1000})
+
+
+def test_a_users_recipe_may_not_hold_an_option_without_effect(registries):
+    aloha_agents.register_recipe("wide", RACH, base="ppo", cycles=4)
+    with pytest.raises(ValueError, match=r"^cycles does nothing"):
         make_plan(RACH, "wide", 0, {})
 
 
 @pytest.mark.parametrize(
     ("task_id", "recipe", "options"),
     [
-        (
-            MAIN,
-            "ppo-memory",
-            {"memory": [0.3], "opening": [2, 0.5], "whole_bits": 1, "relative": False, "episode_packets": 9},
-        ),
         (MAIN, "general", {"window": 3, "truth_weight": 1, "relative": False}),
         (NODES, None, {"periods": [12], "cycles": 2, "collision_cost": 1, "window": 3}),
-        (RACH, "ppo-memory", {"memory": [0.3], "overshoot_cost": 1, "initial_noise": 1}),
     ],
 )
 def test_options_with_an_effect_are_accepted(task_id, recipe, options):
@@ -79,8 +72,8 @@ def test_options_with_an_effect_are_accepted(task_id, recipe, options):
 
 
 def test_steps_that_are_rounded_far_up_are_announced():
-    with pytest.warns(UserWarning, match="steps=100 becomes 6,400"):
-        make_plan(MAIN, "ppo-memory", 0, {"steps": 100})
+    with pytest.warns(UserWarning, match="steps=100 becomes 1,280"):
+        make_plan(MAIN, None, 0, {"steps": 100})
 
 
 def test_stable_baselines3s_name_for_the_steps_leads_to_ours():
@@ -89,13 +82,11 @@ def test_stable_baselines3s_name_for_the_steps_leads_to_ours():
 
 
 def test_training_on_rach_follows_a_custom_reward():
-    burst = {"num_nodes": 2000, "burst_ms": 1000}
+    burst = {"num_nodes": 20_000, "burst_ms": 500}
     plain, _ = first_rewards(RACH, {"reward": lambda info: info["throughput"], **burst})
     turned, _ = first_rewards(RACH, {"reward": lambda info: -2 * info["throughput"], **burst})
     assert plain.max() > 0
-    assert turned == pytest.approx(-2 * plain)
-    with pytest.raises(ValueError, match=r"^reward does nothing in training with shaping='attempts'"):
-        make_plan(RACH, None, 0, {"reward": lambda info: 0.0, "shaping": "attempts"})
+    assert turned == pytest.approx(-plain)
 
 
 def test_turns_charge_for_energy():

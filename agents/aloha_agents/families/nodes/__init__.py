@@ -7,7 +7,7 @@ import numpy as np
 
 from aloha_agents.compat.nodes import Age, NodeFeatures
 from aloha_agents.families.common import SlotFamily
-from aloha_agents.families.nodes.features import FadingFeatures, NodeOptions, history_features
+from aloha_agents.families.nodes.features import FadingFeatures, history_features
 from aloha_agents.families.nodes.shaping import Contribution, Team, Turns
 from aloha_agents.learner.family import FinishedRun
 from aloha_agents.recipes.recipe import Recipe
@@ -66,7 +66,6 @@ class LoneNodeFamily(SlotFamily[DecisionTask]):
 class NodeFamily(LoneNodeFamily):
     kind = NodeView.kind
     features = dict(LoneNodeFamily.features, fading=FadingFeatures)
-    options = NodeOptions
     recipes = __name__
     shapings = dict(SlotFamily.shapings, turns=Turns, age=Age, contribution=Contribution, team=Team)
 
@@ -75,7 +74,7 @@ class NodeFamily(LoneNodeFamily):
 
     def fitted(self, task: DecisionTask, recipe: Recipe) -> Recipe:
         """A period must have a turn for each node."""
-        periods, turns = recipe.part(NodeOptions).periods, math.ceil(task.agents_at_once / task.num_channels)
+        periods, turns = recipe.periods, math.ceil(task.agents_at_once / task.num_channels)
         has_one_turn_a_slot = task.receiver_name != "sic" or recipe.shaping == "turns"
         if periods and has_one_turn_a_slot and turns > max(periods) and "periods" not in recipe.chosen:
             return recipe.with_values({"periods": [turns]})

@@ -2,37 +2,15 @@
 
 import dataclasses
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 
 from aloha_agents.policies.features import Features
-from aloha_agents.recipes.recipe import LONGEST_LIST, Recipe
+from aloha_agents.recipes.recipe import Recipe
 from aloha_baselines.policy import State
 from aloha_env.checks import InputError
 from aloha_env.families.nodes.view import NodeView
 from aloha_env.kernel.jit import compiled
-from aloha_env.options import ListOf, Number, Whole, check_options, option
-
-
-@dataclass(frozen=True)
-class NodeOptions:
-    periods: tuple[int, ...] = option(
-        (),
-        ListOf(Whole(1, 255), 0, LONGEST_LIST),
-        "The periods at which a node's history features look back. They offer the frames in which a schedule can form.",
-        "slots",
-    )
-    cycles: int = option(1, Whole(1, 255), "How many of each period they look back.")
-    collision_cost: float = option(
-        0.0,
-        Number(0, 1000),
-        "The turns shaping's charge for a collision. Too low, and a crowd never settles; too high, and nodes give up.",
-    )
-
-    def __post_init__(self) -> None:
-        check_options(self)
-
 
 # The codes of a slot's outcomes. Before the node came, a slot has the code 0. A silent node that hears the broadcast
 # tells an idle slot from another's success and from a failure, and one that does not knows only that it was silent.
@@ -53,11 +31,10 @@ class HistoryFeatures(Features[NodeView]):
 
     def __init__(self, view: NodeView, recipe: Recipe) -> None:
         super().__init__(view)
-        own = recipe.part(NodeOptions)
         self._hears = "idle" in view.columns
         self._outcome_count = _HEARD_FAILURE if self._hears else _SILENT
-        self._window, self._cycles = recipe.window, own.cycles
-        self._periods = np.array(own.periods, int)
+        self._window, self._cycles = recipe.window, recipe.cycles
+        self._periods = np.array(recipe.periods, int)
         self._decays = np.array(recipe.memory, np.float32)
         self._history_length = max(self._window, self._periods.max(initial=0) * self._cycles + 1)
         self._state_shapes = [part.shape[1:] for part in self.initial_state(0)]
@@ -194,7 +171,7 @@ class FadingFeatures(Features[NodeView]):
             raise InputError(
                 "features='fading' need see_fading=True and one channel: give features='history' for these options"
             )
-        self._periods = recipe.part(NodeOptions).periods
+        self._periods = recipe.periods
         self._decays = np.array(recipe.memory, np.float32)
         by_slot = sum(self._periods) * len(self._decays) * _OUTCOMES
         self.size = self.observation_size + _PRESENT_COLUMNS + _GAIN_BINS + by_slot

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from aloha_agents.families.nodes.features import NodeOptions
-from aloha_agents.learner.shaping import Shaping, Transition
+from aloha_agents.learner.shaping import Shaping, Transition, Units
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env import checks
 from aloha_env.checks import InputError
@@ -33,13 +32,13 @@ class Turns(Shaping[DecisionTask]):
 
     used_options = ("collision_cost", "periods")
 
-    def __init__(self, task: DecisionTask, recipe: Recipe) -> None:
-        super().__init__(task, recipe)
-        own, agents = recipe.part(NodeOptions), math.prod(task.agent_shape)
+    def __init__(self, task: DecisionTask, recipe: Recipe, units: Units) -> None:
+        super().__init__(task, recipe, units)
+        agents = math.prod(task.agent_shape)
         self._view = task.view
-        self._collision_cost = own.collision_cost
+        self._collision_cost = recipe.collision_cost
         self._net_bits = float(bits_per_packet(task.threshold_in_force)) - task.energy_cost
-        self._frame = max(math.ceil(agents / task.num_channels), *own.periods, 2)
+        self._frame = max(math.ceil(agents / task.num_channels), *recipe.periods, 2)
         shape = (recipe.num_envs, agents)
         checks.fits_in_memory(self._frame * math.prod(shape), f"the turns of {agents:,} nodes in a frame")
         # The turns in the other slots of the frame that ends with the coming one, as a ring, and their sum.
@@ -107,8 +106,8 @@ class Team(Shaping[DecisionTask]):
     worth 1.
     """
 
-    def __init__(self, task: DecisionTask, recipe: Recipe) -> None:
-        super().__init__(task, recipe)
+    def __init__(self, task: DecisionTask, recipe: Recipe, units: Units) -> None:
+        super().__init__(task, recipe, units)
         self._view = task.view
         self._energy_cost = task.energy_cost / float(bits_per_packet(task.threshold_in_force))
         shape = (recipe.num_envs, *task.agent_shape)
@@ -159,15 +158,15 @@ class Contribution(Shaping[NomaTask]):
 
     used_options = ("periods",)
 
-    def __init__(self, task: NomaTask, recipe: Recipe) -> None:
-        super().__init__(task, recipe)
+    def __init__(self, task: NomaTask, recipe: Recipe, units: Units) -> None:
+        super().__init__(task, recipe, units)
         if not isinstance(task, NomaTask) or not task.see_fading:
             raise InputError(
                 "shaping='contribution' needs SlottedAlohaNoma-v0 with see_fading=True: give shaping='turns'"
             )
         self._view = task.view
         self._energy_cost = task.energy_cost / float(bits_per_packet(task.threshold))
-        frame = max(recipe.part(NodeOptions).periods, default=1)
+        frame = max(recipe.periods, default=1)
         shape = (recipe.num_envs, task.agents_at_once)
         self._sent_in_frame = np.zeros((frame - 1, *shape), bool)  # newest first
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aloha_agents.families.common import LessArrivals
-from aloha_agents.learner.shaping import Relative, Shaping, Transition
+from aloha_agents.learner.shaping import Relative, Shaping, Transition, Units
 from aloha_agents.recipes.recipe import Recipe
 from aloha_env.families.receiver.rewards import FairSumRate
 from aloha_env.families.receiver.task import ReceiverTask
@@ -16,9 +16,10 @@ class ReceiverRelative(Shaping[ReceiverTask]):
     difference is lent to the agent, and taken back in the next step.
     """
 
-    def __init__(self, task: ReceiverTask, recipe: Recipe) -> None:
-        super().__init__(task, recipe)
-        self._relative = Relative(task, recipe) if task.sample_network().saturated else LessArrivals(task, recipe)
+    def __init__(self, task: ReceiverTask, recipe: Recipe, units: Units) -> None:
+        super().__init__(task, recipe, units)
+        kind = Relative if task.sample_network().saturated else LessArrivals
+        self._relative = kind(task, recipe, units)
         self._lent = np.zeros(recipe.num_envs)
         self._slots_played = np.zeros(recipe.num_envs)
 

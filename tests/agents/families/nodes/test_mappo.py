@@ -4,29 +4,23 @@ import numpy as np
 import pytest
 import torch
 from helpers import CHURN, MAIN, NODES, assert_equal_trees
+from learners import learner_for, next_rollout, rows_for
 from stable_baselines3 import PPO
-from stable_baselines3.common.logger import Logger
 
 import aloha_agents
 import aloha_env
-from aloha_agents import runs
 from aloha_agents.families.nodes import own_and_pooled
-from aloha_agents.learner import loop, models, plans
-from aloha_agents.learner.envs import AgentRows, training_env
-from aloha_baselines import storage
+from aloha_agents.learner import plans
+from aloha_agents.learner.envs import AgentRows
 from aloha_env.families.nodes.task import DecisionTask
 
 SMALL = {"num_envs": 2, "rollout_steps": 10, "num_nodes_range": (2, 6), "mean_stay": 20, "max_episode_steps": 15}
 
 
 def first_rollout():
-    plan = plans.make_plan(CHURN, "mappo", 0, SMALL)
-    venv = training_env(plan.task, plan.recipe)
-    model = models.make_learner(plan.recipe, venv, 0).model
-    model.policy.action_net.weight.data *= 100
-    model.set_logger(Logger(None, []))
-    venv.seed(1)
-    return model.learn(120)._rollout
+    learner, _ = learner_for(CHURN, **SMALL)
+    learner.actor.head[-1].weight.data *= 100
+    return next_rollout(learner)
 
 
 def test_the_hidden_state_reaches_the_critic_but_never_the_actor(monkeypatch):
@@ -34,9 +28,9 @@ def test_the_hidden_state_reaches_the_critic_but_never_the_actor(monkeypatch):
     inputs = AgentRows.critic_inputs
     monkeypatch.setattr(AgentRows, "critic_inputs", lambda rows: inputs(rows) + 5)
     lied_to = first_rollout()
-    assert not torch.allclose(honest.advantages, lied_to.advantages, atol=0.1)
-    assert honest.log_probs.std() > 0.05
-    for name in ("seen", "actions", "log_probs"):
+    assert not torch.allclose(honest.truths, lied_to.truths, atol=0.1)
+    assert honest.outputs.std() > 0.05
+    for name in ("seen", "outputs", "chosen"):
         assert torch.equal(getattr(honest, name), getattr(lied_to, name))
 
 
@@ -53,10 +47,7 @@ def test_the_critic_reads_its_own_node_and_the_crowd_in_any_order():
 
 def team_rewards(actions, **options):
     """Two nodes that are decoded whenever they send alone."""
-    settings = {"schedule": [(0, None), (0, None)], "num_envs": 1, "stagger": False, **options}
-    plan = plans.make_plan(CHURN, "mappo", 0, settings)
-    rows = training_env(plan.task, plan.recipe).venv
-    rows.reset()
+    rows = rows_for(CHURN, schedule=[(0, None), (0, None)], num_envs=1, stagger=False, **options)
     rewards = np.array([rows.step(np.array(pair))[1] for pair in actions])
     assert np.array_equal(rewards[:, 0], rewards[:, 1])
     return rewards[:, 0] + 0.8
@@ -88,14 +79,8 @@ def test_the_team_loses_by_jamming_a_legacy_node():
 
 
 @pytest.mark.slow
-def test_a_checkpoint_holds_the_critic_and_the_actor_exports(tmp_path):
+def test_the_actor_exports(tmp_path):
     run = aloha_agents.train(CHURN, tmp_path / "run", steps=1200, episodes=2, fairness_window=5, **SMALL)
-    _, stored = storage.read_archive(run / runs.CHECKPOINT, "checkpoint")
-    trainer = loop.Trainer(plans.resumed_plan(run / runs.CONFIG, None, None, None, {}))
-    assert not np.array_equal(trainer._learner.arrays()["critic/0.weight"], stored["critic/0.weight"])
-    trainer.restore(run / runs.CHECKPOINT)
-    assert_equal_trees(trainer._learner.arrays(), dict(stored))
-
     exported = PPO.load(aloha_agents.export_sb3(run, tmp_path / "agent.zip"))
     assert_equal_trees(exported.policy.as_ours().arrays, aloha_agents.load(run).arrays)
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 from helpers import CHURN, COEXIST, NODES
+from learners import learner_for, next_rollout, rows_for
 
 import aloha_agents
 import aloha_env
-from aloha_agents.learner import models, plans
-from aloha_agents.learner.envs import training_env
+from aloha_agents.learner import plans
 from aloha_agents.policies.features import make_features
 
 
@@ -44,9 +44,7 @@ def test_a_turn_pays_while_a_node_is_behind_and_a_fade_costs_nothing():
         "collision_cost": 0.7,
         "stagger": False,
     }
-    plan = plans.make_plan(NODES, None, 0, settings)
-    rows = training_env(plan.task, plan.recipe).venv
-    rows.reset()
+    rows = rows_for(NODES, **settings)
     paid = [rows.step(np.array(actions))[1] for actions in ([1, 0], [1, 0], [1, 0], [1, 1], [0, 1], [1, 0])]
     # An equal share is 2 turns in 4 slots.
     expected = [[3, 0], [2 / 1.5 - 1, 0], [2 / 2.5 - 1, 0], [-0.7, -0.7], [0, 3], [2 / 1.5 - 1, 0]]
@@ -54,9 +52,7 @@ def test_a_turn_pays_while_a_node_is_behind_and_a_fade_costs_nothing():
 
 
 def test_staggered_episodes_end_at_even_times():
-    plan = plans.make_plan(COEXIST, None, 0, {"num_envs": 5, "episode_steps": 50, "stagger": True})
-    rows = training_env(plan.task, plan.recipe).venv
-    rows.reset()
+    rows = rows_for(COEXIST, num_envs=5, episode_steps=50, stagger=True)
     ends = np.array([rows.step(np.zeros(5, int))[2] for _ in range(100)])
     assert [(np.flatnonzero(row) + 1).tolist() for row in ends.T] == [[50, 100], [10, 60], [20, 70], [30, 80], [40, 90]]
 
@@ -64,21 +60,19 @@ def test_staggered_episodes_end_at_even_times():
 @pytest.mark.parametrize("recipe", ["ppo-memory", "general"])
 def test_empty_places_teach_nothing(recipe):
     options = {"schedule": [(0, None), (0, 3), (6, None), (6, 8)], "num_envs": 2, "rollout_steps": 12}
-    plan, weights = plans.make_plan(CHURN, recipe, 0, options), []
+    weights = []
     for junk in (0, 50):
-        model = models.make_learner(plan.recipe, training_env(plan.task, plan.recipe), seed=0).model
-        _, callback = model._setup_learn(10**6)
-        model.collect_rollouts(model.env, callback, None, 12)
-        rollout = model._rollout
+        learner, _ = learner_for(CHURN, recipe, **options)
+        rollout = next_rollout(learner)
         assert rollout.present[:, :3].T.int().tolist() == [
             [1] * 12,
             [1] * 3 + [0] * 3 + [1] * 6,
             [0] * 6 + [1] * 2 + [0] * 4,
         ]
         assert rollout.starts[6, 1:3].all()
-        rollout.advantages[~rollout.present] = rollout.returns[~rollout.present] = junk
-        model.train()
-        weights.append(torch.nn.utils.parameters_to_vector(model.policy.parameters()))
+        rollout.rewards[~rollout.present] = rollout.seen[:-1][~rollout.present] = junk
+        learner.learn(rollout, 72)
+        weights.append(torch.nn.utils.parameters_to_vector(learner.actor.parameters()))
     assert torch.equal(*weights)
 
 
@@ -108,10 +102,8 @@ def test_a_run_with_a_schedule_and_neighbours_is_repeated_by_its_command(command
 
 
 def test_colliding_with_a_legacy_node_is_no_turn():
-    plan = plans.make_plan(CHURN, "ppo-memory", 0, {"schedule": ["0:"], "legacy": ["aloha:1"], "num_envs": 1})
-    rows = training_env(plan.task, plan.recipe).venv
-    rows.reset()
-    assert rows.step(np.array([1]))[1] == pytest.approx([-plan.recipe.values()["collision_cost"]])
+    rows = rows_for(CHURN, "ppo-memory", schedule=["0:"], legacy=["aloha:1"], num_envs=1, collision_cost=0.4)
+    assert rows.step(np.array([1])).rewards == pytest.approx([-0.4])
 
 
 def test_another_policys_state_is_refused():

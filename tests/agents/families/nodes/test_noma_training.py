@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 from helpers import NODES
+from learners import rows_for
 from literal import decoded_packets
 
 import aloha_agents
 import aloha_env
 from aloha_agents.families.nodes.shaping import added_packets
 from aloha_agents.learner import plans
-from aloha_agents.learner.envs import training_env
 from aloha_agents.policies.features import make_features
 
 NOMA = "SlottedAlohaNoma-v0"
@@ -17,9 +17,7 @@ NOMA = "SlottedAlohaNoma-v0"
 
 def rewards_of_a_lone_node(actions, **options):
     """It is so strong that it is always decoded."""
-    plan = plans.make_plan(NOMA, None, 0, {"num_nodes": 1, "snr_db": 100, "num_envs": 1, "stagger": False, **options})
-    rows = training_env(plan.task, plan.recipe).venv
-    rows.reset()
+    rows = rows_for(NOMA, num_nodes=1, snr_db=100, num_envs=1, stagger=False, **options)
     return np.array([rows.step(np.array([action]))[1][0] for action in actions])
 
 
