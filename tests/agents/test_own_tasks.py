@@ -140,8 +140,8 @@ def test_a_policy_gets_no_more_feedback_than_the_task_was_registered_with(regist
         (lambda: register_recipe("ppo", ["MyCell-v0"]), "already has a recipe called 'ppo'"),
         (lambda: register_recipe("new", [MAIN], base="tiny"), "unknown recipe for SlottedAloha-v0 'tiny'"),
         (lambda: register_recipe("new", [MAIN], step=5), "did you mean 'steps'"),
-        (lambda: aloha_agents.train(NODES, features="setting"), "Allowed: general, history, node"),
-        (lambda: aloha_agents.train(MAIN, shaping="age"), "Allowed: relative, scaled, none"),
+        (lambda: aloha_agents.train(NODES, features="setting"), "Allowed: plain, general, history, fading"),
+        (lambda: aloha_agents.train(MAIN, shaping="turns"), "shaping='turns' is not made for SlottedAloha-v0"),
     ],
 )
 def test_bad_registrations(my_cell, register, message):

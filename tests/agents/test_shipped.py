@@ -18,7 +18,8 @@ def test_five_small_seeds_name_the_commands_that_made_them(task):
         command, options = read_arguments(about["command"].split()[1:])
         plan = make_plan(options.pop("task"), options.pop("recipe"), options.pop("seed"), options)
         assert (command, plan.task.task_id, about["resumed_at"]) == ("train", task, [])
-        assert plan.describe().items() <= about.items()
+        if about["scaling"] is not None:  # An agent of release 0.3.0 has that release's recipe.
+            assert plan.describe().items() <= about.items()
 
 
 @pytest.mark.slow
@@ -38,12 +39,12 @@ def test_five_small_seeds_name_the_commands_that_made_them(task):
         ("Churn", "score", 0.9, 0.8),
         ("Coexist", "score", 0.95, 0),
         ("Rach", "score", 0.82, 0),
-        ("Lte", "score", 0.82, 0),
+        ("Lte", "score", 0.78, 0),
     ],
 )
 def test_the_agent_that_load_gives_keeps_its_score(name, measure, least, fairness):
-    task = f"SlottedAloha{name}-v{int(name == 'Channel')}"
-    episodes = 32 if name in ("Churn", "Rach", "Lte") else 256
+    task = f"SlottedAloha{name}-v{int(name in ('Channel', 'Lte'))}"
+    episodes = 32 if name in ("Churn", "Rach") else 256
     (row,) = aloha_agents.benchmark(task, [task], episodes=episodes, grid_episodes=0, jobs=1)["rows"]
     assert (row["score"]["value"] if measure == "score" else row[measure]) >= least
     assert row["metrics"].get("fairness", 0) >= fairness

@@ -23,6 +23,7 @@ from aloha_agents.cli.options import (
 )
 from aloha_agents.flags import flag_name
 from aloha_agents.loading import names_task
+from aloha_agents.recipes.recipe import training_options
 from aloha_agents.recipes.registry import default_recipe, find_recipe
 from aloha_env import checks
 from aloha_env.checks import InputError
@@ -195,9 +196,11 @@ def _help(name: str, tasks: Sequence[Task], recipe_name: str | None, everything:
         task = tasks[0] if tasks else ALL_TASKS[MAIN_TASK]
         recipe_name = recipe_name or default_recipe(task)
         training = declared_flags(find_recipe(task, recipe_name).declared_options())
+        of_others = {name: one for name, one in training_options().items() if name not in training}
         groups["options"]["steps"] = training.pop("steps")
         if everything:
             groups[f"training options, with the defaults of the recipe {recipe_name} on {task.task_id}"] = training
+            groups["training options of other learners"] = declared_flags(of_others, with_defaults=False)
     parser = _Parser(name, groups, command.positionals)
     if "task" in command.declared:
         parser.epilog = (

@@ -31,6 +31,8 @@ _REPLAY_RATIO = 2
 # The charge for the squared change of an action within an update. The critics know only of actions near the old one.
 _CHANGE_COST = 0.03
 _LONGEST_GRADIENT = 1.5
+# The weight of the pull toward the best discrete action, at the start. It falls to 0.
+_REVIVAL = 0.3
 
 
 class _Samples(NamedTuple):
@@ -176,13 +178,15 @@ class AsymmetricActorCritic(RolloutLearner[AsymmetricRecipe]):
         intended = self._intended(outputs, batch.origins)
         loss = recipe.truth_weight * _squared_distance(self.critics.guess(memories), batch.truths)
         loss += _CHANGE_COST * _squared_distance(intended, batch.intended)
+        # The critics get the memory as it was, or the actor would learn to fool them with it.
         if self.actor.is_continuous:
             loss += recipe.overshoot_cost * _squared_distance(batch.origins + outputs, intended.detach())
-        else:
-            loss += recipe.entropy * (1 - done) * (intended * outputs.log_softmax(dim=-1)).sum()
-        if critics_are_ready:
-            # The critics get the memory as it was, or the actor would learn to fool them with it.
-            loss -= self.critics.merit(batch.truths, batch.memories, intended).sum()
+            if critics_are_ready:
+                loss -= self.critics.merit(batch.truths, batch.memories, intended).sum()
+        elif critics_are_ready:
+            with torch.no_grad():
+                merits = self.critics.merits_of_choices(batch.truths, batch.memories)
+            loss += _choice_loss(outputs, merits, recipe.entropy * (1 - done), _REVIVAL * (1 - done))
         return loss / batch.starts.numel()
 
     def _future_loss(self, batch: _Samples) -> torch.Tensor:
@@ -194,6 +198,19 @@ class AsymmetricActorCritic(RolloutLearner[AsymmetricRecipe]):
         gradient = torch.cat([part.ravel() for part in torch.autograd.grad(loss, self._parameters[name])])
         length = checked(gradient.norm())
         return gradient * min(_LONGEST_GRADIENT / (length + 1e-6), 1)
+
+
+def _choice_loss(logits: torch.Tensor, merits: torch.Tensor, entropy_weight: float, revival: float) -> torch.Tensor:
+    """Minus the expected merit and the entropy, and a pull toward the best action.
+
+    The expectation has no gradient for an action that is never chosen. Without the pull, one that is seldom right dies
+    out early, and never comes back.
+    """
+    log_probs = logits.log_softmax(dim=-1)
+    probs, (best, best_choice) = log_probs.exp(), merits.max(dim=-1, keepdim=True)
+    expected = (probs * merits).sum(dim=-1, keepdim=True)
+    pull = (best - expected).detach().clamp(max=1) * log_probs.gather(-1, best_choice)
+    return entropy_weight * (probs * log_probs).sum() - expected.sum() - revival * pull.sum()
 
 
 def _squared_distance(one: torch.Tensor, other: torch.Tensor) -> torch.Tensor:

@@ -64,7 +64,14 @@ class Critic(torch.nn.Module):
         self.layers = _network(inputs, outputs, width, depth)
 
     def forward(self, situations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        return self._of_actions(self._outputs(situations, actions), actions)
+        return self._of_actions(self.stretched(self._outputs(situations, actions)), actions)
+
+    def of_choices(self, situations: torch.Tensor) -> torch.Tensor:
+        """The value of every discrete action, shape [..., action]."""
+        return self.stretched(self.layers(situations))
+
+    def stretched(self, outputs: torch.Tensor) -> torch.Tensor:
+        return outputs
 
     def _outputs(self, situations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
         """[..., output]: one for each discrete choice, or just one for a continuous action."""
@@ -84,9 +91,8 @@ class RewardCritic(Critic):
     Its outputs are stretched by sinh. Compressing the rewards instead would undervalue rare large ones.
     """
 
-    def forward(self, situations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        outputs = self._outputs(situations, actions).clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
-        return self._of_actions(_LINEAR_REACH * torch.sinh(outputs / _LINEAR_REACH), actions)
+    def stretched(self, outputs: torch.Tensor) -> torch.Tensor:
+        return _LINEAR_REACH * torch.sinh(outputs.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT) / _LINEAR_REACH)
 
     def loss(self, situations: torch.Tensor, taken: torch.Tensor, rewards: torch.Tensor) -> torch.Tensor:
         """The squared error, each over the slope of the stretch. Its gradient is 0 where the mean reward is right."""
@@ -127,3 +133,7 @@ class Critics(torch.nn.Module):
     def merit(self, truths: torch.Tensor, memories: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
         """The part of the value that depends on the action."""
         return self.of_reward(truths, actions) + self.of_action(torch.cat([truths, memories], dim=-1), actions)
+
+    def merits_of_choices(self, truths: torch.Tensor, memories: torch.Tensor) -> torch.Tensor:
+        """The `merit` of every discrete action, shape [..., action]."""
+        return self.of_reward.of_choices(truths) + self.of_action.of_choices(torch.cat([truths, memories], dim=-1))

@@ -1,6 +1,7 @@
 """Proximal policy optimisation (PPO), for one policy that all agents share. Its critic may read the hidden truth."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _CLIP, _VALUE_WEIGHT, _LONGEST_GRADIENT = 0.2, 0.5, 0.5
 
 
 class _Samples(NamedTuple):
-    """What the updates learn from, as tensors [step, row, ...]."""
+    """What the updates learn from, as tensors [step, row, ...]. A batch may have those two axes as one."""
 
     seen: torch.Tensor
     starts: torch.Tensor
@@ -77,17 +78,10 @@ class Ppo(RolloutLearner[PpoRecipe]):
         recipe, remaining = self.recipe, max(1 - (steps - rollout.rewards.numel()) / self.recipe.steps, 0)
         self.optimizer.param_groups[0]["lr"] = recipe.learning_rate * remaining
         samples, losses = self._samples(rollout), {}
-        if not recipe.recurrent:  # Without memory, every step is a sequence of its own.
-            kept = np.s_[:] if samples.present.all() else samples.present.ravel().nonzero()[:, 0]
-            samples = _Samples(*(part.flatten(0, 1)[kept][None] for part in samples))
-        length, rows = samples.present.shape
-        for chosen in self.batches(rows, recipe.batch_size // length):
-            batch = _Samples(
-                *(part[0].index_select(0, chosen)[None] if length == 1 else part[:, chosen] for part in samples)
-            )
+        for batch, memory in self._batches_of(samples, rollout.first_memory):
             if not batch.present.any():
                 continue
-            parts = self._losses(batch, tuple(part[chosen] for part in rollout.first_memory), remaining)
+            parts = self._losses(batch, memory, remaining)
             losses = {name: checked(loss) for name, loss in parts.items()}
             self.optimizer.zero_grad()
             sum(parts.values(), torch.zeros(())).backward()
@@ -97,6 +91,17 @@ class Ppo(RolloutLearner[PpoRecipe]):
         ceiling = remaining * math.log(recipe.initial_noise) + (1 - remaining) * math.log(recipe.final_noise)
         self.actor.log_noise.data.clamp_(max=ceiling)
         return losses
+
+    def _batches_of(self, samples: _Samples, memory: Memory) -> Iterator[tuple[_Samples, Memory]]:
+        """With an LSTM, a batch holds whole rows with their first memory. Without one, it holds any steps."""
+        if memory:
+            for rows in self.batches(self.rows.count, self.recipe.batch_size // self.recipe.rollout_steps):
+                yield _Samples(*(part[:, rows] for part in samples)), tuple(part[rows] for part in memory)
+            return
+        present, flat = samples.present.ravel().nonzero()[:, 0], [part.flatten(0, 1) for part in samples]
+        for chosen in self.batches(len(present), self.recipe.batch_size):
+            steps = present[chosen]
+            yield _Samples(*(part.index_select(0, steps) for part in flat)), ()
 
     @torch.no_grad()
     def _samples(self, rollout: Rollout) -> _Samples:

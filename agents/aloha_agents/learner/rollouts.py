@@ -1,5 +1,6 @@
 """The loop that both of our learners share: play a rollout, and learn from it while the next one is played."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -112,7 +113,7 @@ class RolloutLearner(ABC, Generic[RecipeType]):
         situations: list[tuple[np.ndarray, ...]] = [self._situation()]
         steps: list[tuple[np.ndarray, ...]] = []
         for _ in range(self.recipe.rollout_steps):
-            observations, present, origins = rows.observations, rows.present, situations[-1][2]
+            observations, present, (_, _, origins, _) = rows.observations, rows.present, situations[-1]
             memory = tuple(part * ~self._starts[:, None] for part in self._memory)
             outputs, _, self._memory = network(self._seen, memory)
             chosen = self.explore(outputs, origins, np.exp(log_noise), done)
@@ -142,7 +143,7 @@ class RolloutLearner(ABC, Generic[RecipeType]):
 
     def batches(self, rows: int, rows_in_a_batch: int) -> list[torch.Tensor]:
         """The rows of each gradient step: `epochs` passes over all, each in a new order."""
-        count = -(-rows // max(rows_in_a_batch, 1))
+        count = max(math.ceil(rows / max(rows_in_a_batch, 1)), 1)
         orders = (torch.from_numpy(self.learning_rng.permutation(rows)) for _ in range(self.recipe.epochs))
         return [batch for order in orders for batch in order.tensor_split(count)]
 

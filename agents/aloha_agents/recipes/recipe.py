@@ -39,7 +39,7 @@ class _Names(Choice):
     """The names that a new run may give. A stored run may have others, so `with_values` checks them."""
 
     def check(self, name: str, value: object) -> object:
-        return value
+        return value if isinstance(value, str) else super().check(name, value)
 
 
 @dataclass(frozen=True, kw_only=True)

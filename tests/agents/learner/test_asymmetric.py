@@ -14,6 +14,7 @@ from stable_baselines3 import PPO
 import aloha_agents
 from aloha_agents import runs
 from aloha_agents.learner import plans
+from aloha_agents.learner.asymmetric import _choice_loss
 from aloha_agents.learner.critics import RewardCritic
 from aloha_agents.learner.envs import AgentRows
 from aloha_agents.learner.exploration import adapted_noise, warm_choices
@@ -173,3 +174,10 @@ def test_soap_moves_biases_as_adam_does():
         soap.step([torch.randn(120, generator=generator), theirs.grad], 0.1)
         adam.step()
     assert ours.numpy() == pytest.approx(theirs.numpy(), abs=1e-5)
+
+
+def test_an_action_that_has_died_out_comes_back_where_it_is_best():
+    logits, merits = torch.tensor([[30.0, 0.0]], requires_grad=True), torch.tensor([[0.0, 2.0]])
+    with_pull, without = (torch.autograd.grad(_choice_loss(logits, merits, 0, pull), logits)[0] for pull in (0.3, 0))
+    assert with_pull[0].tolist() == pytest.approx([0.3, -0.3])
+    assert without.abs().max() < 1e-9

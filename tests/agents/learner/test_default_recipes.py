@@ -40,7 +40,7 @@ def test_a_users_task_gets_a_recipe_without_hand_made_features(registries):
     aloha_env.register_task("Mine-v0", base="SlottedAlohaLte-v1", num_nodes=9000)
     aloha_env.register_task("Ours-v0", base=NODES, num_nodes=4)
     mine = make_plan("Mine-v0", None, 0, {})
-    assert (mine.recipe_name, mine.recipe.gamma) == ("asymmetric", 0.92)
+    assert (mine.recipe_name, mine.recipe.gamma) == ("asymmetric", 0.9)
     assert make_plan("Ours-v0", None, 0, {}).recipe_name == "general"
 
 
