@@ -43,7 +43,7 @@ class AdmissionSettings:
         urgency: the weight of the time that it takes to serve all who are still to be admitted.
         caution: the charge for each device that contends at the step's end, when they are as many as a tick can serve.
         steepness: the power with which the whole charge grows with them.
-        randomness: the standard deviation of a tick's admitted devices, over that of a Poisson count.
+        randomness: the standard deviation of a tick's admitted devices, over that of a Poisson count in a full cell.
         optimism: scales the devices that the model admits. Under 1, the cell is taken to hold more.
         cell: the model of the base station.
         traffic_model: the law by which devices wake.
@@ -51,10 +51,10 @@ class AdmissionSettings:
 
     patience: float = 1.0
     urgency: float = 1.0
-    caution: float = 0.15
+    caution: float = 0.25
     steepness: float = tunable(1.5, high=5, spread=0.5)
     randomness: float = tunable(1.2, high=10, spread=0.7)
-    optimism: float = tunable(1.03, low=0.5, high=2, spread=0.05)
+    optimism: float = tunable(1.045, low=0.5, high=2, spread=0.05)
     cell: Cell = from_task(cell_of(RachTask()))
     traffic_model: int = from_task(2)
 
@@ -106,6 +106,9 @@ class Admission(ViewController):
         self._capacity = TICK_SLOTS * float(steady_flows(settings.cell).served.max())
         self._return_shares = return_shares(view.barring_time_ms).astype(np.float32)
         self._factors = view.transmit_probs.astype(np.float32)
+        self._least_open_factor = self._factors[self._factors > 0][0]
+        # With more checks than this in mind it would bar everyone, and so never learn that it was wrong.
+        self._most_checked = 0.8 * self._capacity / self._least_open_factor
 
     def no_returns(self, rows: int) -> np.ndarray:
         return np.zeros((rows, len(self._return_shares)), np.float32)
@@ -128,12 +131,12 @@ class Admission(ViewController):
         """Play some ticks from `now` [row], under factors [..., row]."""
         settings = self._settings
         asleep = self.asleep(guesses, now + np.arange(ticks + 1, dtype=np.float32)[:, None])
-        noises = settings.randomness * self.rng.standard_normal((ticks, *guesses.start.shape), np.float32)
+        draws = self.rng.standard_normal((ticks, *guesses.start.shape), np.float32)
+        scales = settings.optimism * np.exp(settings.randomness / self._capacity**0.5 * draws)
         contending, error, all_checked, flows = guesses.contending, np.exp(guesses.forecast_error), [], []
-        for waking, noise in zip(np.maximum(asleep[:-1] - asleep[1:], 0), noises, strict=True):
-            checked = waking + returns[..., :1] * error
-            passing = settings.optimism * factor[..., None] * checked
-            outcome = self._tick(contending, np.maximum(passing + np.sqrt(passing) * noise, 0))
+        for waking, scale in zip(np.maximum(asleep[:-1] - asleep[1:], 0), scales, strict=True):
+            checked = np.minimum(waking + returns[..., :1] * error, self._most_checked)
+            outcome = self._tick(contending, factor[..., None] * (scale * checked))
             contending = outcome[0]
             flows.append(outcome[1:])
             returns = self.moved_on(returns, (1 - factor) * checked.mean(axis=-1))
@@ -155,8 +158,7 @@ class Admission(ViewController):
         # Where giving up costs less than the wait that it saves, a jam would win. Nobody wants that from a baseline.
         worth = np.clip(cell.delay_cost * spared_wait / (1 + cell.drop_cost), 1e-3, 0.5)
         admitted = self._factors[:, None] * sum(checked.mean(axis=-1) for checked in plans.checked)
-        caution = settings.caution * ticks ** (1 / 3)  # A longer step leaves a jam alone for longer.
-        charge = caution * self._capacity * (plans.contending / self._capacity) ** settings.steepness
+        charge = settings.caution * self._capacity * (plans.contending / self._capacity) ** settings.steepness
         merits = worth * admitted - (plans.given_up + charge).mean(axis=-1)
         return self.view.levels - 1 - merits[::-1].argmax(axis=0)  # Of equal levels, the highest.
 
