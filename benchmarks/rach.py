@@ -8,16 +8,19 @@ from speed import Work, nanoseconds, show
 import aloha_baselines
 
 DEVICES = 30_000
+IDS = {"Rach": "SlottedAlohaRach-v0", "Lte": "SlottedAlohaLte-v1"}
 BEST_CONTROLLER = {"Rach": "backlog", "Lte": "returns"}
 
 
 def made(task: str, devices: int, policy: str) -> gymnasium.Env:
     """Barring needs a longer burst, or time limit, to serve more devices. Without it the standard burst does."""
     stretch = 1 if policy == "no-barring" else devices / DEVICES
-    options = {"burst_ms": 10_000 * stretch, "max_episode_steps": -1}
+    # As ranges, since `returns` is not told a fixed burst.
+    burst = {"num_nodes_range": devices, "burst_ms_range": 10_000 * stretch, "burst_start_ms_range": 0}
+    options = {name: (value, value) for name, value in burst.items()} | {"max_episode_steps": -1}
     if task == "Rach":
         options["min_transmit_prob"] = 1e-3 / stretch
-    return gymnasium.make(f"SlottedAloha{task}-v0", num_nodes=devices, **options)
+    return gymnasium.make(IDS[task], **options)
 
 
 def recorded(task: str, devices: int, policy: str) -> tuple[list[int], int]:

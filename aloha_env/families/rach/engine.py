@@ -117,6 +117,7 @@ class RachEngine(Engine[RachRules]):
             self._gate = Gate(self._batch, self.count, task.barring_time_ms, task.step_slots)
         self._view = task.view
         self._inner_actions = _inner_actions(self._view)
+        self._everyone = np.ones(self.count, bool)
         self._levels = np.zeros(self.count, np.int64)  # in force in the last step
         self._announced = np.zeros(self.count, np.int64)  # the last actions
         # The kernel's tallies: of each part of the last step, and since the reset.
@@ -176,19 +177,20 @@ class RachEngine(Engine[RachRules]):
 
     def step(self, actions: np.ndarray, playing: np.ndarray | None = None) -> Report:
         self.require_reset()
-        playing = np.ones(self.count, bool) if playing is None else playing
-        np.copyto(self._levels, self._announced if self.task.notice else actions, where=playing)
-        np.copyto(self._announced, actions, where=playing)
-        self._inner.set_actions(self._inner_actions[self._levels], None)
-        factors, tallies = self._view.transmit_probs[self._levels], np.zeros_like(self._tallies)
+        played = slice(None) if playing is None else playing
+        self._levels[played] = (self._announced if self.task.notice else actions)[played]
+        self._announced[played] = actions[played]
+        self._inner.set_actions(self._inner_actions.take(self._levels, axis=0), None)
+        factors, tallies = self._view.transmit_probs[self._levels], np.zeros(self._tallies.shape)
+        playing = self._everyone if playing is None else playing
         for of_part in tallies:
             for _ in range(self._view.ticks // len(tallies)):
                 if self._gate is not None:
                     self._gate.check(factors, playing)
                 self._inner.play(playing)
                 of_part += self._batch.networks.tally
-        np.copyto(self._tallies, tallies, where=playing[:, None])
-        self._totals += tallies.sum(axis=0) * playing[:, None]
+        self._tallies[:, played] = tallies[:, played]
+        self._totals[played] += np.add.reduce(tallies)[played]
         header, report = self._batch.networks.header, self._report()
         all_have_woken = header["next_activation"] == header["activations"]
         self.terminated[:] = all_have_woken & (report.extras["waiting"] == 0)
@@ -207,7 +209,7 @@ class RachEngine(Engine[RachRules]):
     def _report(self) -> Report:
         header, totals = self._batch.networks.header, self._totals.T
         assert self._batch.queues is not None
-        per_slot = self._tallies.sum(axis=0).T / self.task.step_slots
+        per_slot = np.add.reduce(self._tallies).T / self.task.step_slots
         arrivals, backlog, waiting = per_slot[state.ARRIVALS], per_slot[state.BACKLOG_SUM], header["backlog"]
         at_gate = None if self._gate is None else self._gate.counts
         if at_gate is not None:  # The simulator knows only of the devices that have passed.
@@ -221,7 +223,7 @@ class RachEngine(Engine[RachRules]):
             "sum_rate": per_slot[state.DELIVERIES] / header["num_channels"],
             "optimal_sum_rate": arrivals / header["num_channels"],
             "throughput": per_slot[state.SUCCESSES],
-            "success_prob": per_slot[state.SUCCESSES] / np.where(sent > 0, sent, 1),
+            "success_prob": per_slot[state.SUCCESSES] / np.maximum(sent, 1e-9),
             "backlog": backlog,
             "arrivals": arrivals,
             "drops": per_slot[state.DROPS],
@@ -243,7 +245,7 @@ class RachEngine(Engine[RachRules]):
         if at_gate is not None:
             values["checks"] = at_gate["checks"] / self.task.step_slots
             counts["barred"] = at_gate["barred"]
-        extras = {key: count.astype(np.int64) for key, count in counts.items()}
+        extras = dict(zip(counts, np.array([*counts.values()], np.int64), strict=True))
         return Report(self._observations(), tuple(values), np.array([*values.values()]), extras)
 
     def _observations(self) -> np.ndarray:
@@ -255,6 +257,6 @@ class RachEngine(Engine[RachRules]):
             counts = [tallies[state.IDLE_SLOTS], undecoded - tallies[state.IDLE_SLOTS], tallies[state.DELIVERIES]]
         else:
             counts = [undecoded, tallies[state.DELIVERIES]]
-        shares = np.stack(counts, axis=-1).reshape(self.count, -1) / preambles
+        shares = np.array(counts).transpose(1, 2, 0).reshape(self.count, -1) / preambles
         levels = np.array([self._levels, self._announced] if view.notice else [self._levels]).T / (view.levels - 1)
         return np.concatenate([shares, levels], axis=1, dtype=np.float32)
