@@ -109,12 +109,13 @@ def test_it_matches_the_literal_simulator(levels, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("timing", [{}, AT_ONCE])
+@pytest.mark.parametrize("timing", [{"notice": False}, {"burst_start_ms": 640}])
 @pytest.mark.parametrize(("level", "low", "high"), [(HALF, 0.9735, 0.9745), (OPEN, 0.305, 0.315)])
 def test_it_serves_the_published_shares_of_30000_devices(level, low, high, timing):
     """97.4% at a factor of 0.5 and 4 s, and 31% without barring, each with its rounding.
 
     The figures are those of Tello-Oquendo et al., IEEE Trans. Veh. Technol. 67(4), 2018, quoted at second hand.
+    Their factor holds from the first device on, so here the burst must not begin in a step that bars nobody.
     """
     served = episodes(32, [level], num_nodes=30_000, **timing)["served"] / 30_000
     assert_mean_is(served, np.clip(served.mean(), low, high))
