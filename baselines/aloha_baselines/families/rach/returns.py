@@ -105,7 +105,7 @@ class ReturnsFilter(Admission):
 
     def _evenly_spread(self, guesses: Guesses, now: np.ndarray) -> Guesses:
         """A few guesses, from the lightest load to the heaviest. Random ones would often miss the risk of a jam."""
-        ahead = np.float32([[0], [self.view.ticks * (1 + self.view.notice)]])
+        ahead = np.array([[0], [self.view.ticks * (1 + self.view.notice)]], np.float32)
         asleep_now, asleep_later = self.asleep(guesses, now + ahead)
         stride = _GUESSES // PLANNED_GUESSES
         chosen = np.argsort(asleep_now - asleep_later + guesses.contending, axis=1)[:, stride // 2 :: stride]
