@@ -106,10 +106,14 @@ class BarringView(View):
         """The shares of `share_names`, shape [row, part, share]."""
         return observations[:, : self.columns.index("level")].reshape(-1, self.parts, len(self.share_names))
 
+    def decoded_shares(self, observations: np.ndarray) -> np.ndarray:
+        """The shares of the preambles that were decoded, with or without a grant, shape [row, part]."""
+        undecoded = self.shares(observations)[..., :-1].sum(axis=2)
+        return np.where(self.is_first(observations)[:, None], 0, np.maximum(1 - undecoded, 0))
+
     def decoded_share(self, observations: np.ndarray) -> np.ndarray:
-        """For each row, the share of the last step's preambles that were decoded, with or without a grant."""
-        undecoded = self.shares(observations)[..., :-1].sum(axis=2).mean(axis=1)
-        return np.where(self.is_first(observations), 0, np.maximum(1 - undecoded, 0))
+        """For each row, the share of the last step's preambles that were decoded."""
+        return self.decoded_shares(observations).mean(axis=1)
 
     def served_share(self, observations: np.ndarray) -> np.ndarray:
         """For each row, the share of the last step's preambles whose device was served."""

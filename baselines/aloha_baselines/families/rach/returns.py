@@ -80,7 +80,7 @@ class ReturnsFilter(Admission):
         settings, shares = self._settings, view.shares(observations).astype(np.float32)
         preambles = ticks * TICK_SLOTS * settings.cell.preambles
         # A first observation shows the time before the episode, in which no guess expects anybody.
-        decoded_shares = np.maximum(1 - shares[..., :-1].sum(axis=2), 0) * ~view.is_first(observations)[:, None]
+        decoded_shares = view.decoded_shares(observations.astype(np.float32))
         for part in range(view.parts):
             guesses = self._varied(guesses, ticks)
             course = self.course(guesses, returns, now - view.ticks + part * ticks, factor, ticks)
